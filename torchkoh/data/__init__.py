@@ -1,0 +1,1 @@
+"""Tables of measurements and runs, and their scales."""

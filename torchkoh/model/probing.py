@@ -1,0 +1,149 @@
+"""Finding the fastest way to call a function that still gives the right answer."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import as_tensor
+from torchkoh.errors import InputError
+from torchkoh.model.calling import Caller, Layout, Library, ShapeError
+from torchkoh.model.definition import Model
+
+_BATCHED: dict[str, tuple[tuple[Library, bool], ...]] = {
+    # Arguments that require gradients make numpy calls fail, which is how torch code is told from numpy code.
+    "auto": (("torch", True), ("numpy", False), ("torch", False)),
+    "torch": (("torch", False),),
+    "numpy": (("numpy", False),),
+}
+_ARRAYS: tuple[tuple[Library, Layout], ...] = (
+    ("numpy", "single"),
+    ("torch", "single"),
+    ("numpy", "row"),
+    ("torch", "row"),
+)
+_SCALARS: tuple[tuple[Library, Layout], ...] = (("numpy", "scalar"), ("torch", "scalar"))
+
+
+def agree(first: Tensor, second: Tensor) -> bool:
+    """Compare two (batch, outputs, n) evaluations, forgiving rounding but not a difference in what failed."""
+    finite = first.isfinite() & second.isfinite()
+    if not torch.equal(first.isfinite(), second.isfinite()):
+        return False
+    first, second = first.where(finite, 0), second.where(finite, 0)
+    spread = (second - second.mean(-1, keepdim=True)).abs().amax(-1, keepdim=True)
+    return bool(((first - second).abs() <= 1e-9 * second.abs() + 1e-6 * spread).all())
+
+
+class _Probe:
+    """Trial calls at a few parameter sets from the prior."""
+
+    def __init__(self, model: Model, inputs: Tensor) -> None:
+        # A batch as long as another axis would hide a transposed result.
+        count = next(size for size in (7, 11, 13) if size not in (len(inputs), len(model.outputs)))
+        levels = np.tile(np.linspace(0.04, 0.96, count)[:, None], len(model._priors))
+        self.model, self.inputs = model, inputs
+        self.parameters = as_tensor(
+            model._parameters_at(np.random.default_rng(0).permuted(levels, axis=0)), inputs.device
+        )
+        self.errors: list[Exception] = []
+
+    def attempt(self, library: Library, layout: Layout, *, tracked: bool = False) -> tuple[Caller, Tensor] | None:
+        caller = Caller(self.model, library, layout, divide=False)
+        try:
+            with warnings.catch_warnings(), torch.enable_grad():
+                warnings.simplefilter("ignore")
+                values = caller(*(part.clone().requires_grad_(tracked) for part in (self.inputs, self.parameters)))
+        except Exception as error:  # Any exception of the user's code only rules this convention out.
+            self.errors.append(error)
+            return None
+        if caller.first_error and not values.isfinite().any():
+            self.errors.append(caller.first_error)
+            return None
+        return replace(caller, first_error=None, divide=True), values.detach()
+
+    def first(self, conventions: tuple[tuple[Library, Layout], ...]) -> tuple[Caller, Tensor] | None:
+        return next(filter(None, (self.attempt(*convention) for convention in conventions)), None)
+
+    def check(self, caller: Caller, values: Tensor) -> Caller:
+        """Refuse a function that is random or that collapses its inputs, and see if its gradients are right."""
+        if not agree(caller(self.inputs, self.parameters), values):
+            raise InputError(
+                "The model gave two different answers for the same arguments. Fix its random seed, or calibrate it "
+                "through runs with simulations=... and Surrogate(nugget='learned')."
+            )
+        if caller.spread_constant:
+            ends = [replace(caller)(self.inputs[rows], self.parameters) for rows in (slice(1), slice(-1, None))]
+            constant = (values == values[..., :1]).all(-1).all(0)
+            if not all(agree(end[:, constant], values[:, constant, :1]) for end in ends):
+                raise InputError(
+                    f"The model returned one number for {len(self.inputs)} inputs, where shape ({len(self.inputs)},) "
+                    "was expected. Return one value for each input, or pass kind='scalar' to call it point by point."
+                )
+        caller.differentiable = caller.library == "torch" and self._gradients_hold(caller, values)
+        return caller
+
+    def _gradients_hold(self, caller: Caller, values: Tensor) -> bool:
+        """Compare autograd with central differences: code that detaches a tensor loses part of its gradient."""
+        finite = values.isfinite()
+        size = values.where(finite, 0).abs().amax(-1, keepdim=True).clamp_min(1e-300)
+        generator = np.random.default_rng(0)
+        weights = as_tensor(generator.uniform(0.5, 1.5, values.shape), values.device) / size
+        step = (
+            1e-5 * self.parameters.std(0) * as_tensor(generator.uniform(0.5, 1.5, self.parameters.shape), size.device)
+        )
+
+        def total(parameters: Tensor) -> Tensor:
+            return (replace(caller)(self.inputs, parameters).where(finite, 0) * weights).sum((1, 2))
+
+        try:
+            with warnings.catch_warnings(), torch.enable_grad():
+                warnings.simplefilter("ignore")
+                tracked = self.parameters.clone().requires_grad_()
+                terms = torch.autograd.grad(total(tracked).sum(), tracked)[0] * step
+        except (RuntimeError, TypeError):
+            return False
+        numerical = (total(self.parameters + step) - total(self.parameters - step)) / 2
+        close = (terms.sum(1) - numerical).abs() <= 1e-3 * terms.abs().sum(1) + 1e-13 * values[0].numel()
+        usable = finite.flatten(1).all(1)
+        return bool(usable.any() and (usable & ~close).sum() <= usable.sum() // 5)
+
+
+def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[str]]:
+    """Return a checked way to call the model at these inputs, and warnings for the user."""
+    probe = _Probe(model, inputs)
+    for library, tracked in _BATCHED.get(model.kind, ()):
+        if (batched := probe.attempt(library, "batch", tracked=tracked)) is None:
+            continue
+        separate = probe.first(((library, "single"), (library, "row")))
+        if separate is not None and agree(batched[1], separate[1]):
+            return probe.check(*batched), []
+        if separate is None:
+            continue
+        caller = probe.check(*separate)
+        cause = (
+            "The model gives other values for a batch of parameter sets than for each set alone; look for a sum, "
+            "cumsum, mean or index that runs over the first axis."
+        )
+        if model.kind != "auto":
+            raise InputError(f"{cause} Apply it to the last axis, or pass kind='single'.")
+        return caller, [f"{cause} It is called one set at a time, which is right but slow."]
+    found = None
+    if model.kind in ("auto", "single"):
+        probe.errors.clear()
+        found = probe.first(_ARRAYS)
+    wrong_shape = next((error for error in probe.errors if isinstance(error, ShapeError)), None)
+    if found is None and wrong_shape is None and model.kind not in ("torch", "numpy"):
+        found = probe.first(_SCALARS)
+        wrong_shape = next((error for error in probe.errors if isinstance(error, ShapeError)), None)
+    if found is not None:
+        return probe.check(*found), []
+    if wrong_shape is not None:
+        raise InputError(str(wrong_shape)) from None
+    causes = dict.fromkeys(f"{type(error).__name__}: {error}" for error in probe.errors)
+    raise InputError(
+        f"The model (kind={model.kind!r}) failed in every way that it was called, at parameter values from its "
+        f"priors: {'; '.join(list(causes)[:3])}. Check the function, its kind and the priors."
+    ) from probe.errors[0]

@@ -1,0 +1,1 @@
+"""Designs of simulator runs, and running an expensive model over one."""
