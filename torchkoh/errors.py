@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -61,3 +62,9 @@ def require_flag(what: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{what} must be True or False, not {value!r}.")
     return value
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Raise each note as a warning at the line that called a public method."""
+    for note in notes:
+        warnings.warn(note, CalibrationWarning, stacklevel=3)

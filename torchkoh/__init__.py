@@ -1,0 +1,54 @@
+"""Bayesian calibration of computer models, after Kennedy and O'Hagan.
+
+Each name is imported when it is first used, so importing the package is instant.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+if _TYPE_CHECKING:
+    from torchkoh.calibration import Calibration as Calibration
+    from torchkoh.errors import CalibrationWarning as CalibrationWarning
+    from torchkoh.errors import InputError as InputError
+    from torchkoh.gp.settings import Discrepancy as Discrepancy
+    from torchkoh.gp.settings import Surrogate as Surrogate
+    from torchkoh.model import Model as Model
+    from torchkoh.priors.families import Beta as Beta
+    from torchkoh.priors.families import Cauchy as Cauchy
+    from torchkoh.priors.families import Gamma as Gamma
+    from torchkoh.priors.families import HalfCauchy as HalfCauchy
+    from torchkoh.priors.families import HalfNormal as HalfNormal
+    from torchkoh.priors.families import InverseGamma as InverseGamma
+    from torchkoh.priors.families import LogNormal as LogNormal
+    from torchkoh.priors.families import LogUniform as LogUniform
+    from torchkoh.priors.families import Normal as Normal
+    from torchkoh.priors.families import TruncatedNormal as TruncatedNormal
+    from torchkoh.priors.families import Uniform as Uniform
+    from torchkoh.priors.families import Weibull as Weibull
+    from torchkoh.result import Result as Result
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "calibration": "Calibration",
+    "errors": "CalibrationWarning InputError",
+    "gp.settings": "Discrepancy Surrogate",
+    "model": "Model",
+    "priors.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
+    "TruncatedNormal Uniform Weibull",
+    "result": "Result",
+}
+_MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'torchkoh' has no attribute {name!r}")
+    globals()[name] = value = getattr(_import_module(f"torchkoh.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,138 @@
+"""The front door: a model and its measurements, ready to be calibrated."""
+
+import math
+import secrets
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from typing import Any
+
+from torch import Tensor
+
+from torchkoh.errors import InputError, require_count, require_flag, require_positive, warn
+from torchkoh.gp.settings import Discrepancy, Surrogate
+from torchkoh.inference.running import choose_sampler, run_sampler
+from torchkoh.inference.session import Sampler, Session
+from torchkoh.model import Model
+from torchkoh.posterior.devices import choose_device
+from torchkoh.posterior.posterior import Posterior
+from torchkoh.posterior.statement import state_problem
+from torchkoh.priors import Prior
+from torchkoh.reporting.progress import Progress
+from torchkoh.result import Result
+
+
+class Calibration:
+    """The Kennedy-O'Hagan calibration of a model against measurements.
+
+    A table is a path, a DataFrame, a mapping of columns or a 2-D array. Columns match by name; without names their
+    order is inputs, parameters, outputs. An empty output cell means "not measured".
+
+    Args:
+        model: What is calibrated.
+        experiments: The table of measurements.
+        simulations: A table of the model's runs, or how many to make by Latin hypercube. It implies a surrogate.
+        surrogate: True or a `Surrogate`, to replace the model by a Gaussian process fitted to its runs.
+        discrepancy: True or a `Discrepancy`, to infer the model's bias as well.
+        noise: The sd of a measurement. None infers one for each output; a number is known; a prior is inferred and
+            shared by the outputs; a string names a column of known sds; a mapping gives any of these by output.
+        standardize: Whether to centre and scale inside, so that units do not matter. False is the paper's model
+            to the letter: raw distances and a zero mean.
+        device: Where to compute. "auto" is CUDA if there is one.
+
+    Raises:
+        InputError: If anything stated cannot be used.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        experiments: Any,
+        *,
+        simulations: Any = None,
+        surrogate: bool | Surrogate | None = None,
+        discrepancy: bool | Discrepancy = False,
+        noise: Any = None,
+        standardize: bool = True,
+        device: Any = "auto",
+    ) -> None:
+        chosen = choose_device(device)
+        problem, notes = state_problem(model, experiments, simulations, surrogate, discrepancy, noise, standardize)
+        self._posterior = Posterior(problem, chosen)
+        self._notes = [*notes, *self._posterior.notes]
+        warn(self._notes)
+
+    def __repr__(self) -> str:
+        fit = f", {self.surrogate_fit} surrogate" if self.surrogate_fit else ""
+        return f"<Calibration of type {self.type}{fit}, inferring {', '.join(self.names)}>"
+
+    @property
+    def model(self) -> Model:
+        return self._posterior.problem.model
+
+    @property
+    def type(self) -> str:
+        """ "A": the model alone; "B": with a surrogate; "C": with a discrepancy; "D": with both."""
+        return self._posterior.problem.type
+
+    @property
+    def names(self) -> list[str]:
+        """What is inferred."""
+        return list(self._posterior.space.names)
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The prior of everything that is inferred, defaults included."""
+        return dict(self._posterior.space.priors)
+
+    @property
+    def surrogate_fit(self) -> str | None:
+        """How the surrogate is fitted, "joint" or "modular"; None if there is none."""
+        surrogate = self._posterior.likelihood.surrogate
+        return surrogate.fit if surrogate else None
+
+    def log_likelihood(self, values: Mapping[str, Any]) -> Tensor:
+        """The differentiable log likelihood, with its Gaussian constant; minus infinity where it fails.
+
+        Args:
+            values: A scalar or a batch for every name in `names`, in the user's units.
+        """
+        stacked, shape = self._posterior.stack(values)
+        return self._posterior.log_likelihood(stacked).reshape(shape)
+
+    def log_posterior(self, values: Mapping[str, Any]) -> Tensor:
+        """The log likelihood plus the log prior, in the user's units and without a Jacobian."""
+        stacked, shape = self._posterior.stack(values)
+        total = self._posterior.space.log_prior(stacked) + self._posterior.log_likelihood(stacked)
+        return total.nan_to_num(-math.inf, math.inf, -math.inf).reshape(shape)
+
+    def run(
+        self,
+        method: str | Sampler = "auto",
+        *,
+        ess: int = 2000,
+        seed: int | None = None,
+        progress: bool = True,
+        max_seconds: float | None = None,
+    ) -> Result:
+        """Sample until the smallest bulk ESS reaches `ess` and the diagnostics pass, or a finite budget ends.
+
+        Ctrl-C and `max_seconds` end the run early and keep its draws.
+
+        Args:
+            method: The engine.
+            ess: The effective number of independent draws wanted of every unknown.
+            seed: Repeats a run exactly. Without one, a new seed is drawn and kept in the result.
+            progress: Whether to show progress on standard error.
+            max_seconds: A limit on the time spent sampling.
+        """
+        sampler, ess = choose_sampler(method), require_count("ess", ess)
+        seed = secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
+        limit = None if max_seconds is None else require_positive("max_seconds", max_seconds)
+        if not self.names:
+            raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
+        with ExitStack() as stack:
+            observers = [stack.enter_context(closing(Progress()))] if require_flag("progress", progress) else []
+            fit = run_sampler(Session(self._posterior, ess, seed, limit, observers), sampler)
+        warn(fit.warnings)
+        fit.warnings += self._notes
+        return Result(fit)

@@ -1,0 +1,131 @@
+"""GPyTorch kernels that take their hyperparameters as arguments, a batch at a time.
+
+GPyTorch's setters cut gradients and fix the batch shape, so these kernels hold no parameters of their own.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchkoh.errors import InputError
+from torchkoh.gp.separation import Separation
+
+_FAR = 100.0
+"""The largest exponent. Beyond it correlations are nil, and would slow the arithmetic by turning subnormal."""
+
+
+def _distance(squared: Tensor) -> Tensor:
+    # The lower limit keeps the gradient of the root finite at zero distance.
+    return squared.clamp_(1e-100, _FAR**2).sqrt_()
+
+
+def _matern32(squared: Tensor) -> Tensor:
+    distance = _distance(squared)
+    decay = distance.neg().exp_()
+    return torch.addcmul(decay, decay, distance)
+
+
+def _matern52(squared: Tensor) -> Tensor:
+    distance = _distance(squared)
+    decay = distance.neg().exp_()
+    return torch.addcmul(distance, distance, distance, value=1 / 3).add_(1).mul_(decay)
+
+
+_PROFILES: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
+    # Each correlation is a function of the squared scaled distance times a constant.
+    "sqexp": (-0.5, lambda exponent: exponent.clamp_(min=-_FAR).exp_()),
+    "matern32": (3.0, _matern32),
+    "matern52": (5.0, _matern52),
+    "expo": (1.0, lambda squared: _distance(squared).neg().exp_()),
+    "ratquad": (0.5, lambda half: half.add_(1).reciprocal_()),
+}
+
+
+class BatchedKernel(gpytorch.kernels.Kernel):
+    """A correlation function whose length scales, (batch, outputs, d), are given at each call."""
+
+    unit_diagonal = False
+
+    def between(self, separation: Separation, length: Tensor) -> Tensor:
+        """The correlations, (batch, outputs, n, m), in a new tensor."""
+        raise NotImplementedError
+
+    def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
+        """The correlation of each point with itself, (batch, outputs, n)."""
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        length = params["length"]
+        return self.diagonal(x1, length) if diag else self.between(Separation(x1, x2), length)
+
+
+class NamedKernel(BatchedKernel):
+    """One of the paper's five stationary kernels."""
+
+    unit_diagonal = True
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def between(self, separation: Separation, length: Tensor) -> Tensor:
+        constant, profile = _PROFILES[self.name]
+        return profile(separation.weighted(constant / length.square()))
+
+    def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
+        return points.new_ones((1, 1, points.shape[-2]))
+
+
+class UserKernel(BatchedKernel):
+    """A user's GPyTorch kernel, with its own parameters frozen, applied to points divided by the length scales."""
+
+    def __init__(self, kernel: gpytorch.kernels.Kernel, dimension: int, device: torch.device) -> None:
+        super().__init__()
+        self.kernel = copy.deepcopy(kernel).to(device=device, dtype=torch.float64).requires_grad_(False)
+        for part in self.kernel.modules():
+            for name in ("lengthscale", "outputscale"):
+                raw = getattr(part, f"raw_{name}", None)
+                if raw is not None and not raw.any():  # GPyTorch starts these at log 2, which would hide in ours.
+                    setattr(part, name, torch.ones_like(raw))
+        points = torch.ones((3, dimension), dtype=torch.float64, device=device).cumsum(0)
+        try:
+            self.between(Separation(points, points), points[:2, None]).reshape(2, 1, 3, 3)
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise InputError(
+                f"The kernel {type(kernel).__name__} cannot be applied to a batch of points in {dimension} "
+                f"dimension(s): {error}. Build it without ard_num_dims, active_dims or batch_shape."
+            ) from None
+
+    def between(self, separation: Separation, length: Tensor) -> Tensor:
+        scaled = [points.unsqueeze(-3) / length[..., None, :] for points in (separation.first, separation.second)]
+        batch = torch.broadcast_shapes(*(points.shape[:2] for points in scaled))
+        first, second = (points.expand(*batch, -1, -1) for points in scaled)
+        return self.kernel(first, second).to_dense().clone()
+
+    def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
+        return self.kernel(points.unsqueeze(-3) / length[..., None, :], diag=True)
+
+
+class TaskKernel(gpytorch.kernels.Kernel):
+    """The covariance between outputs, looked up by their indices as in GPyTorch's IndexKernel."""
+
+    def variances(self, sd: Tensor) -> Tensor:
+        """The diagonal, shaped to scale (batch, outputs, n, m) correlations. Unrelated outputs need no more."""
+        return sd.square()[..., None, None]
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        """Map indices (n,) and (m,) and `sd` (batch, outputs) to covariances (batch, n, m)."""
+        variances = self.variances(params["sd"])[..., 0]
+        own = variances[:, x1 if variances.shape[1] > 1 else 0 * x1]
+        return own[..., 0] if diag else own * (x1[:, None] == x2)
+
+
+def make_kernel(stated: Any, dimension: int, device: torch.device) -> BatchedKernel:
+    """Build the kernel that a setting names. In no dimensions, every kernel is constant."""
+    if not dimension:
+        return NamedKernel("sqexp")
+    return NamedKernel(stated) if isinstance(stated, str) else UserKernel(stated, dimension, device)

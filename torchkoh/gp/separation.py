@@ -1,0 +1,20 @@
+"""Differences between points, kept so that a whole batch of length scales costs one matrix product."""
+
+from functools import cached_property
+
+from torch import Tensor
+
+
+class Separation:
+    """Two sets of points, (..., n, d) and (..., m, d), whose differences are computed once."""
+
+    def __init__(self, first: Tensor, second: Tensor) -> None:
+        self.first, self.second = first, second
+
+    @cached_property
+    def _squares(self) -> Tensor:
+        return (self.first.mT[..., :, None] - self.second.mT[..., None, :]).square().flatten(-2).contiguous()
+
+    def weighted(self, weights: Tensor) -> Tensor:
+        """Sum the squared differences with (batch, outputs, d) weights, giving (batch, outputs, n, m)."""
+        return (weights @ self._squares).unflatten(-1, (self.first.shape[-2], self.second.shape[-2]))

@@ -1,0 +1,80 @@
+"""What users may choose about the surrogate and the discrepancy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchkoh.errors import InputError, require_choice, require_finite, require_flag
+from torchkoh.priors import as_prior_or_number
+
+KERNELS = ("sqexp", "matern32", "matern52", "expo", "ratquad")
+
+
+def _check_shared_fields(settings: "Surrogate | Discrepancy", outputs: tuple[str, ...]) -> None:
+    owner = type(settings).__name__
+    if not any(base.__module__.startswith("gpytorch.kernels") for base in type(settings.kernel).__mro__):
+        require_choice(f"{owner}'s kernel, unless it is a GPyTorch kernel,", settings.kernel, KERNELS)
+    require_flag(f"{owner}'s ard", settings.ard)
+    require_choice(f"{owner}'s outputs", settings.outputs, outputs)
+    if not isinstance(settings.priors, Mapping):
+        raise InputError(f"{owner}'s priors must map names such as 'sd' to priors or numbers, not {settings.priors!r}.")
+    priors = {
+        str(name).removeprefix(f"{owner.lower()}."): as_prior_or_number(f"{owner}'s {name!r}", stated, positive=True)
+        for name, stated in settings.priors.items()
+    }
+    object.__setattr__(settings, "priors", priors)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A Gaussian process that stands in for an expensive model, learned from its runs.
+
+    Its covariance is sd² · k(x, x'; length_x) · k(t, t'; length_theta), for inputs x and parameters t.
+
+    Args:
+        kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel.
+        ard: Whether each input and parameter has a length scale of its own.
+        outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set.
+        fit: "joint" samples the hyperparameters with the parameters. "modular" fits them to the runs first, and
+            keeps the surrogate's uncertainty in the likelihood. "auto" chooses by size.
+        nugget: The variance added to each run, as a share of sd². By default 1e-8 in a joint fit, and fitted to
+            the runs in a modular one. "learned" infers it, for a simulator whose output is random.
+        priors: Priors for "length_x", "length_theta" and "sd" in the user's units; a number fixes one. A key such
+            as "length_x[L]" or "sd[area]" picks one input or output.
+    """
+
+    kernel: Any = "matern52"
+    ard: bool = True
+    outputs: str = "independent"
+    fit: str = "auto"
+    nugget: float | str | None = None
+    priors: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_shared_fields(self, ("independent", "shared"))
+        require_choice("Surrogate's fit", self.fit, ("auto", "joint", "modular"))
+        if isinstance(self.nugget, str):
+            require_choice("Surrogate's nugget, unless it is a number,", self.nugget, ("learned",))
+        elif self.nugget is not None and require_finite("Surrogate's nugget", self.nugget) < 0:
+            raise InputError(f"Surrogate's nugget is a variance and cannot be {self.nugget!r}. Give zero or more.")
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """A Gaussian process for the model's bias, with covariance sd² · k(x, x'; length).
+
+    Args:
+        kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel.
+        ard: Whether each input has a length scale of its own.
+        outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set.
+        priors: Priors for "length" and "sd" in the user's units; a number fixes one. A key such as "length[L]" or
+            "sd[area]" picks one input or output.
+    """
+
+    kernel: Any = "matern52"
+    ard: bool = True
+    outputs: str = "independent"
+    priors: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_shared_fields(self, ("independent", "shared"))

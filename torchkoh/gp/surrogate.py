@@ -1,0 +1,118 @@
+"""The surrogate: a Gaussian process conditioned on the runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import Array, as_index, as_tensor
+from torchkoh.data.observations import Runs
+from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, pick, solve_lower
+from torchkoh.gp.field import Field, Hyperparameters, Projection, Sites
+from torchkoh.gp.kernels import BatchedKernel, make_kernel
+from torchkoh.gp.process import GaussianProcess
+from torchkoh.gp.separation import Separation
+
+
+@dataclass(frozen=True)
+class Training:
+    """The runs, factorised for a batch of hyperparameters.
+
+    Attributes:
+        factor: The Cholesky factor of their correlation, (batch, outputs, runs, runs).
+        whitened: The centred outputs solved against it, (batch, outputs, runs, 1).
+        log_marginal: Their log density, (batch,); NaN where the factorisation failed.
+    """
+
+    hyperparameters: Hyperparameters
+    factor: Tensor
+    whitened: Tensor
+    log_marginal: Tensor
+
+
+class SurrogateGP(GaussianProcess):
+    """The model as a function of its inputs and parameters, with a constant prior mean for each output."""
+
+    def __init__(self, kernel: Any, runs: Runs, centre: Array, device: torch.device) -> None:
+        present = ~np.isnan(runs.outputs.T)
+        tasks, rows = present.nonzero()
+        points = as_tensor(np.hstack([runs.inputs, runs.parameters])[rows], device)
+        training = ((points, as_index(tasks, device)), as_tensor(runs.outputs[rows, tasks], device))
+        super().__init__(kernel, runs.inputs.shape[1], device, training)
+        self.parameter_kernel = make_kernel(kernel, runs.parameters.shape[1], device)
+        self.run_inputs, self.run_parameters = as_tensor(runs.inputs, device), as_tensor(runs.parameters, device)
+        self.centre = as_tensor(centre[None, :, None], device)
+        self.centred = as_tensor(np.nan_to_num(runs.outputs - centre).T[None, ..., None], device)
+        self.present = None if present.all() else as_tensor(present[None], device)
+        self._counts = as_tensor(present.sum(1), device)
+        self._separations = [Separation(part, part) for part in (self.run_inputs, self.run_parameters)]
+
+    def _kernels(self) -> tuple[BatchedKernel, ...]:
+        return self.input_kernel, self.parameter_kernel
+
+    def _prior_mean(self, tasks: Tensor) -> Tensor:
+        return self.centre.reshape(-1)[tasks]
+
+    def run_correlation(self, hyperparameters: Hyperparameters) -> Tensor:
+        """The correlation of the runs with the nugget. A run that lacks an output is cut loose from the rest."""
+        length_x, length_theta = hyperparameters.lengths
+        correlation = self.parameter_kernel.between(self._separations[1], length_theta)
+        if length_x.shape[-1]:
+            correlation = correlation * self.input_kernel.between(self._separations[0], length_x)
+        assert hyperparameters.nugget is not None
+        diagonal = hyperparameters.nugget[..., None]
+        if self.present is not None:
+            correlation = correlation * (self.present[..., None] * self.present[..., None, :])
+            diagonal = diagonal * self.present + (1 - self.present)
+        return add_diagonal(correlation, diagonal)
+
+    def train_on(self, hyperparameters: Hyperparameters) -> Training:
+        factor, half_log_determinant = factorise(self.run_correlation(hyperparameters))
+        whitened, sd = solve_lower(factor, self.centred), hyperparameters.sd
+        misfit = whitened.square().sum((-2, -1)) / sd.square()
+        log_marginal = -0.5 * misfit - half_log_determinant - self._counts * (sd.log() + LOG_TWO_PI / 2)
+        return Training(hyperparameters, factor, whitened, log_marginal.sum(1))
+
+
+class SurrogateField(Field):
+    """The surrogate as a function of the inputs, at a batch of parameters (batch, p).
+
+    Args:
+        frozen: Whether the same training serves every batch, so that what depends on it alone may be remembered.
+        rough: Whether the nugget is part of the surrogate's error, and not a device or the simulator's own noise.
+    """
+
+    def __init__(
+        self, process: SurrogateGP, training: Training, parameters: Tensor, *, frozen: bool, rough: bool
+    ) -> None:
+        super().__init__(process, training.hyperparameters)
+        self.surrogate, self.training, self.frozen = process, training, frozen
+        self.white = training.hyperparameters.nugget if rough else None
+        kernel, length, points = process.parameter_kernel, training.hyperparameters.lengths[1], parameters[:, None]
+        self._nearness = kernel.between(Separation(process.run_parameters, points), length)
+        if process.present is not None:
+            self._nearness = self._nearness * process.present[..., None]
+        self._own = None if kernel.unit_diagonal else kernel.diagonal(points, length)
+
+    def _input_correlation(self, sites: Sites) -> Tensor:
+        def make() -> Tensor:
+            length = pick(self.hyperparameters.lengths[0], sites.outputs)
+            return self.surrogate.input_kernel.between(sites.separation(self.surrogate.run_inputs), length)
+
+        return sites.remember(self.surrogate, make) if self.frozen else make()
+
+    def project(self, sites: Sites) -> Projection:
+        cross = self._input_correlation(sites) * pick(self._nearness, sites.outputs)
+        explained = solve_lower(pick(self.training.factor, sites.outputs), cross)
+        mean = (pick(self.training.whitened, sites.outputs).mT @ explained)[..., 0, :]
+        return Projection(sites, mean + pick(self.surrogate.centre, sites.outputs), explained)
+
+    def prior_correlation(self, first: Sites, second: Sites) -> Tensor:
+        correlation = super().prior_correlation(first, second)
+        return correlation if self._own is None else correlation * pick(self._own, first.outputs)[..., None]
+
+    def prior_diagonal(self, sites: Sites) -> Tensor:
+        diagonal = super().prior_diagonal(sites)
+        return diagonal if self._own is None else diagonal * pick(self._own, sites.outputs)

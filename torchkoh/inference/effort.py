@@ -1,0 +1,40 @@
+"""How much the default sampler spends on each stage. It depends on sizes and never on a clock."""
+
+from dataclasses import dataclass
+
+from torchkoh.inference.mixture import free_numbers
+from torchkoh.inference.session import Session
+
+PRIOR_MARGIN = 80.0
+"""Proposals are rejected unseen if their log prior is this far below that of every point that matters.
+
+Heavy tails would otherwise call the model at absurd values, where a solver may never return.
+"""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Attributes:
+    particles, moves: The size of a tempered population, and the most moves at each temperature.
+    starts: Optimiser starts from the prior, for each search.
+    proposals: Draws in a round of importance sampling.
+    searches: The most independent searches for modes.
+    budget: The evaluations after which sampling gives up.
+    """
+
+    particles: int
+    moves: int
+    starts: int
+    proposals: int
+    searches: int
+    budget: int
+
+
+def effort_of(session: Session) -> Effort:
+    dimension, cost = session.density.dimension, session.density._cost
+    numbers, budget = free_numbers(dimension), int(max(min(3e8 / cost, 2e7), 100 * session.ess + 1e5))
+    if cost < 5:
+        return Effort(max(768, 24 * dimension), 10, 24, max(3000, 25 * numbers), 8, budget)
+    if cost < 300:
+        return Effort(max(384, 20 * dimension), 6, 8, max(2000, 20 * numbers), 8, budget)
+    return Effort(max(160, 12 * dimension), 4, 4, max(800, 12 * numbers), 6, budget)

@@ -1,0 +1,168 @@
+"""Mixtures of Student-t distributions, fitted to weighted points and used as proposals.
+
+Products go through torch and not numpy, whose idle BLAS threads would fight with torch's for the cores.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import CPU, Array, as_tensor
+from torchkoh.inference.state import resumable
+from torchkoh.inference.weights import resample
+
+# A proposal is safe only if its tails are heavier than the target's. So each component has a wide twin, and one
+# more component resembles the prior.
+_TWIN_SHARE, _TWIN_DEGREES, _TWIN_SCALE = 0.07, 3.0, 1.6
+_PRIOR_SHARE, _PRIOR_DEGREES = 0.01, 4.0
+_CORE_SHARE = 1 - _TWIN_SHARE - _PRIOR_SHARE
+_WORKING_NUMBERS = 2**18
+
+
+def _degrees(dimension: int) -> float:
+    return max(8.0, float(dimension))
+
+
+def _log_student(squares: Tensor, dimension: int, degrees: float, scale: float = 1.0, share: float = 1.0) -> Tensor:
+    """The log density, times `share`, of a spherical Student-t at these squared distances."""
+    power, spread = (degrees + dimension) / 2, degrees * scale**2
+    constant = math.lgamma(power) - math.lgamma(degrees / 2) - dimension / 2 * math.log(math.pi * spread)
+    return (squares / spread).add_(1).log_().mul_(-power).add_(constant + math.log(share))
+
+
+def _inverse(factors: Tensor) -> Tensor:
+    identity = torch.eye(factors.shape[-1], dtype=torch.float64, device=CPU)
+    return torch.linalg.solve_triangular(factors, identity, upper=False)
+
+
+def _log_determinants(factors: Tensor) -> Tensor:
+    return factors.diagonal(dim1=1, dim2=2).log().sum(1)
+
+
+def root(covariances: Array | Tensor) -> Tensor:
+    """Cholesky factors of (..., d, d) matrices, with a diagonal in place of any that is not positive definite."""
+    matrices = as_tensor(covariances)
+    variances = matrices.diagonal(dim1=-2, dim2=-1).abs().nan_to_num(1.0, 1.0).clamp_min(1e-30)
+    factors, failure = torch.linalg.cholesky_ex(matrices + torch.diag_embed(1e-13 * variances))
+    good = (failure == 0) & factors.sum((-2, -1)).isfinite()
+    return factors if good.all() else factors.where(good[..., None, None], torch.diag_embed(variances.sqrt()))
+
+
+def covariance_of(points: Array) -> Array:
+    centred = as_tensor(points - points.mean(0))
+    return (centred.T @ centred / len(points)).numpy()
+
+
+@resumable
+@dataclass
+class Mixture:
+    """Weights (components,), means (components, d) and the Cholesky factors of their scales (components, d, d)."""
+
+    weights: Array
+    means: Array
+    factors: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def dimension(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def covariances(self) -> Array:
+        factors = as_tensor(self.factors)
+        return (factors @ factors.mT).numpy()
+
+    @cached_property
+    def _whitening(self) -> tuple[Tensor, Tensor, Tensor]:
+        factors = as_tensor(self.factors)
+        heights = as_tensor(self.weights).log() - _log_determinants(factors)
+        return _inverse(factors), as_tensor(self.means)[..., None], heights[:, None]
+
+    def _squares(self, columns: Tensor) -> Tensor:
+        inverses, means, _ = self._whitening
+        return (inverses @ (columns - means)).square_().sum(1)
+
+    def log_density(self, points: Array) -> Array:
+        parts, dimension = [], self.dimension
+        for columns in as_tensor(points.T).split(max(_WORKING_NUMBERS // self.means.size, 64), 1):
+            squares = self._squares(columns)
+            core = _log_student(squares, dimension, _degrees(dimension), share=_CORE_SHARE)
+            twin = _log_student(squares, dimension, _TWIN_DEGREES, _TWIN_SCALE, _TWIN_SHARE)
+            prior = _log_student(columns.square().sum(0, keepdim=True), dimension, _PRIOR_DEGREES, share=_PRIOR_SHARE)
+            terms = torch.cat([core.add_(self._whitening[2]), twin.add_(self._whitening[2]), prior])
+            top = terms.amax(0)
+            parts.append(terms.sub_(top).clamp_(min=-60).exp_().sum(0).log_().add_(top))
+        return torch.cat(parts).numpy()
+
+    def sample(self, count: int, generator: np.random.Generator) -> Array:
+        """Independent draws, in random order."""
+        *counts, from_prior = generator.multinomial(count, [*(self.weights * (1 - _PRIOR_SHARE)), _PRIOR_SHARE])
+        wide = generator.random(count) < _TWIN_SHARE / (1 - _PRIOR_SHARE)
+        degrees, scale = np.where(wide, _TWIN_DEGREES, _degrees(self.dimension)), np.where(wide, _TWIN_SCALE, 1.0)
+        degrees[count - from_prior :], scale[count - from_prior :] = _PRIOR_DEGREES, 1.0
+        stretch = scale * np.sqrt(degrees / generator.chisquare(degrees))
+        points = generator.standard_normal((count, self.dimension)) * stretch[:, None]
+        groups = torch.from_numpy(points[: count - from_prior]).split(list(map(int, counts)))
+        for group, mean, factor in zip(groups, as_tensor(self.means), as_tensor(self.factors), strict=True):
+            group.copy_(torch.addmm(mean, group, factor.T))
+        return points.take(generator.permutation(count), axis=0)
+
+    def flattened(self, share: float) -> "Mixture":
+        """Move this share of the weight to all components alike."""
+        return Mixture((1 - share) * self.weights + share / len(self), self.means, self.factors)
+
+    def grown(self, points: Array, need: Array, count: int, generator: np.random.Generator) -> "Mixture":
+        """Add components at points chosen by `need`, each shaped like the one that serves that point best now."""
+        if count <= 0:
+            return self
+        seeds = points[np.unique(resample(need, count, generator))]
+        fits = _log_student(self._squares(as_tensor(seeds.T)), self.dimension, _degrees(self.dimension))
+        parents = (fits + self._whitening[2]).argmax(0).numpy()
+        shrink = 1 - 0.8 / (1 + math.sqrt(self.dimension))
+        added = Mixture(np.full(len(seeds), 1 / len(seeds)), seeds, shrink * self.factors[parents])
+        return blend([self, added], [len(self), 0.5 * len(seeds)])
+
+    def fitted(self, points: Array, weights: Array, iterations: int) -> "Mixture":
+        """Improve the fit by expectation-maximisation. Each scale is shrunk to its present one, and cannot collapse."""
+        columns, share = as_tensor(points.T), as_tensor(weights / weights.sum())
+        masses, means, factors = as_tensor(self.weights), as_tensor(self.means)[..., None], as_tensor(self.factors)
+        before, dimension, degrees = factors @ factors.mT, self.dimension, _degrees(self.dimension)
+        for _ in range(iterations):
+            centred = columns - means
+            slack = (_inverse(factors) @ centred).square_().sum(1).div_(degrees).add_(1)
+            fits = (
+                slack.log().mul_(-(degrees + dimension) / 2).add_((masses.log() - _log_determinants(factors))[:, None])
+            )
+            owned = fits.sub_(fits.amax(0)).clamp_(min=-60).exp_()
+            owned *= share / owned.sum(0)
+            masses = owned.sum(1)
+            size = (masses.square() / owned.square().sum(1))[:, None, None]
+            pull = owned.div_(slack)
+            pulled = centred * (pull / pull.sum(1, keepdim=True))[:, None]
+            shift = pulled.sum(2, keepdim=True)
+            scatter = pulled @ centred.mT - shift @ shift.mT
+            means, factors = means + shift, root((size * scatter + (dimension + 1) * before) / (size + dimension + 1))
+        kept = (masses > 1e-4).numpy()
+        return Mixture(
+            masses.numpy()[kept] / masses.numpy()[kept].sum(), means.numpy()[kept, :, 0], factors.numpy()[kept]
+        )
+
+
+def blend(mixtures: Sequence[Mixture], shares: Sequence[float] | None = None) -> Mixture:
+    """Join mixtures, in equal shares unless others are given."""
+    shares = shares or [1.0] * len(mixtures)
+    weights = np.concatenate([share * part.weights for share, part in zip(shares, mixtures, strict=True)])
+    means, factors = np.vstack([part.means for part in mixtures]), np.vstack([part.factors for part in mixtures])
+    return Mixture(weights / weights.sum(), means, factors)
+
+
+def free_numbers(dimension: int) -> int:
+    """How many numbers describe one component."""
+    return (dimension + 1) * (dimension + 2) // 2

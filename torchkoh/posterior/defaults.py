@@ -1,0 +1,33 @@
+"""Default priors. Each is a multiple of a size read from the data, so none depends on units."""
+
+import math
+
+from torchkoh.priors import Prior
+from torchkoh.priors.families import Gamma, HalfCauchy, LogNormal, LogUniform
+
+JOINT_NUGGET = 1e-8
+
+
+def noise_sd(spread: float) -> Prior:
+    return HalfCauchy(0.5 * spread)
+
+
+def surrogate_length(extent: float, dimension: int) -> Prior:
+    """Distances grow with the root of the dimension, and the prior follows them."""
+    return LogNormal(math.log(extent * math.sqrt(dimension)), 1.2)
+
+
+def surrogate_sd(spread: float) -> Prior:
+    return LogNormal(math.log(1.5 * spread), 1.0)
+
+
+def surrogate_nugget() -> Prior:
+    return LogUniform(1e-10, 10.0)
+
+
+def discrepancy_length(extent: float, dimension: int) -> Prior:
+    return LogNormal(math.log(extent * math.sqrt(dimension)), 0.8)
+
+
+def discrepancy_sd(spread: float) -> Prior:
+    return Gamma(2.0, 4.0 / spread)

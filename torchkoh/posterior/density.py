@@ -1,0 +1,134 @@
+"""The posterior as samplers see it: a batched numpy log density in unbounded coordinates."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.errors import InputError
+from torchkoh.posterior.posterior import Posterior
+
+_PLAUSIBLE = 6.0
+"""Failures further than this many prior sds out are not counted: only stray proposals go there."""
+_DIFFERENCE = 1e-6
+
+
+@dataclass
+class Tally:
+    """Counts of evaluations: all, those of samplers at plausible points, and those among the latter that failed."""
+
+    evaluations: int = 0
+    plausible: int = 0
+    model_failures: int = 0
+    factorisation_failures: int = 0
+
+
+class Density:
+    """The log posterior density of points (batch, unknowns), which integrates to the evidence.
+
+    Points are in unbounded coordinates, in which each prior is close to a standard normal. The density includes
+    the Jacobian of that change, and is minus infinity, never NaN, where it cannot be computed.
+
+    Attributes:
+        names: The unknowns, in the order of the columns.
+        dimension: Their number.
+        differentiable: Whether gradients come from autograd. If not, they come from central differences.
+    """
+
+    def __init__(self, posterior: Posterior, pause: Callable[[], None] = lambda: None) -> None:
+        self._posterior, self._space, self._pause = posterior, posterior.space, pause
+        self._tally, self._cost = Tally(), posterior.workload.microseconds
+        self.names, self.dimension = list(posterior.space.names), len(posterior.space)
+        self.differentiable = posterior.differentiable
+
+    def _tensor(self, points: Array) -> Tensor:
+        if np.shape(points)[-1:] != (self.dimension,):
+            raise InputError(f"Points must have shape (batch, {self.dimension}), not {np.shape(points)}.")
+        return as_tensor(points, self._posterior.device).reshape(-1, self.dimension)
+
+    def to_values(self, points: Array) -> Array:
+        """Convert points to the user's units."""
+        return as_array(self._space.constrain(self._tensor(points))[0]).reshape(np.shape(points))
+
+    def to_points(self, values: Array) -> Array:
+        """Convert values in the user's units to points."""
+        return as_array(self._space.unconstrain(self._tensor(values))).reshape(np.shape(values))
+
+    def sample_prior(self, count: int, generator: np.random.Generator) -> Array:
+        """Draw points from the prior."""
+        return self._space.sample(count, generator)
+
+    def __call__(self, points: Array) -> Array:
+        log_prior, log_likelihood = self.parts(points)
+        return (log_prior + log_likelihood).reshape(np.shape(points)[:-1])
+
+    def parts(self, points: Array, floor: float = -math.inf) -> tuple[Array, Array]:
+        """Return the log prior and the log likelihood. Points whose log prior is below `floor` are rejected unseen."""
+        with torch.no_grad():
+            tensor = self._tensor(points)
+            values, log_prior = self._space.constrain(tensor)
+            priors, likelihoods = as_array(log_prior), np.full(len(tensor), -math.inf)
+            rows, batch = np.flatnonzero(priors > floor), self._posterior.workload.batch
+            values = values if len(rows) == len(values) else values[log_prior > floor]
+            for start in range(0, len(rows), batch):
+                self._pause()
+                chosen = rows[start : start + batch]
+                likelihoods[chosen], model_failed = map(
+                    as_array, self._posterior.likelihood(values[start : start + batch])
+                )
+                self._count(np.reshape(points, tensor.shape), chosen, likelihoods[chosen], model_failed)
+        return priors, likelihoods
+
+    def _count(self, points: Array, rows: Array, likelihoods: Array, model_failed: Array) -> None:
+        failed = np.isinf(likelihoods)
+        self._tally.evaluations += len(rows)
+        self._tally.plausible += len(rows)
+        if failed.any():
+            plausible = np.abs(points[rows[failed]]).max(1) < _PLAUSIBLE
+            self._tally.plausible -= int((~plausible).sum())
+            self._tally.model_failures += int((plausible & model_failed[failed]).sum())
+            self._tally.factorisation_failures += int((plausible & ~model_failed[failed]).sum())
+
+    def _log_density(self, points: Tensor, *, jacobian: bool = True) -> Tensor:
+        values, log_prior = self._space.constrain(points)
+        if not jacobian:
+            log_prior = self._space.log_prior(values)
+        self._tally.evaluations += len(points)
+        return (log_prior + self._posterior.likelihood(values)[0]).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _heights(self, points: Array, *, jacobian: bool = True) -> Array:
+        """The log density without counting failures, for optimisers, which stray on purpose."""
+        heights = []
+        with torch.no_grad():
+            for part in self._tensor(points).split(self._posterior.workload.batch):
+                self._pause()
+                heights.append(as_array(self._log_density(part, jacobian=jacobian)))
+        return np.concatenate(heights).reshape(points.shape[:-1])
+
+    def gradient(self, points: Array, *, jacobian: bool = True) -> tuple[Array, Array]:
+        """Return the log density and its gradient, which is zero where it cannot be computed.
+
+        Without `jacobian`, the density is that of the values in the user's units.
+        """
+        if not self.differentiable:
+            return self._differences(self._tensor(points).cpu().numpy(), jacobian)
+        heights, slopes = [], []
+        for part in self._tensor(points).split(self._posterior.workload.batch):
+            self._pause()
+            with torch.enable_grad():
+                tracked = part.detach().requires_grad_()
+                height = self._log_density(tracked, jacobian=jacobian)
+                slopes.append(as_array(torch.autograd.grad(height.sum(), tracked)[0]))
+            heights.append(as_array(height))
+        return np.concatenate(heights), np.nan_to_num(np.concatenate(slopes), nan=0, posinf=0, neginf=0)
+
+    def _differences(self, points: Array, jacobian: bool) -> tuple[Array, Array]:
+        steps = _DIFFERENCE * np.eye(self.dimension)
+        heights = self._heights(points[:, None] + np.vstack([0 * steps[:1], steps, -steps]), jacobian=jacobian)
+        above, below = np.split(heights[:, 1:], 2, axis=1)
+        with np.errstate(invalid="ignore"):
+            return heights[:, 0], np.nan_to_num((above - below) / (2 * _DIFFERENCE), nan=0, posinf=0, neginf=0)

@@ -1,0 +1,111 @@
+"""From a surrogate's or discrepancy's settings to named hyperparameters with priors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import Array
+from torchkoh.errors import InputError, listing, suggestion
+from torchkoh.gp.field import Hyperparameters
+from torchkoh.gp.settings import Discrepancy, Surrogate
+from torchkoh.posterior.unknowns import Entry, Slot, Unknowns, bracketed
+from torchkoh.priors import Prior
+
+
+@dataclass(frozen=True)
+class HyperparameterSlots:
+    """Where a process finds its hyperparameters among the values of the unknowns."""
+
+    lengths: tuple[Slot, ...]
+    sd: Slot
+    nugget: Slot | None = None
+
+    @property
+    def all(self) -> list[Slot]:
+        return [*self.lengths, self.sd, *([self.nugget] if self.nugget else [])]
+
+    def __call__(self, values: Tensor) -> Hyperparameters:
+        lengths = tuple(slot(values) for slot in self.lengths)
+        return Hyperparameters(lengths, self.sd(values), self.nugget(values) if self.nugget else None)
+
+
+class Hyperpriors:
+    """Registers one process's hyperparameters, each with the user's prior or else the default.
+
+    A default that serves several inputs or outputs is, under `standardize`, a multiple of each one's own size.
+    Everything else is in the user's units.
+    """
+
+    def __init__(
+        self,
+        settings: Surrogate | Discrepancy,
+        outputs: Sequence[str],
+        unknowns: Unknowns,
+        device: torch.device,
+        *,
+        standardize: bool,
+    ) -> None:
+        self.settings, self.outputs, self.unknowns, self.device = settings, outputs, unknowns, device
+        self.standardize, self.owner = standardize, type(settings).__name__.lower()
+        self._keys: dict[str, None] = {}
+
+    def _labels(self, separate: bool) -> list[str | None]:
+        return [name if separate else None for name in self.outputs]
+
+    def _entry(
+        self,
+        name: str,
+        labels: tuple[str | None, str | None],
+        default: Callable[[float], Prior],
+        size: float,
+        sizes: Array,
+    ) -> Entry:
+        """Register one number of this `size`. `labels` are its output and column, each None where it is shared.
+
+        `sizes` are those of all the columns, or for an sd of all the outputs.
+        """
+        output, column = labels
+        keys = [*(bracketed(name, *parts) for parts in ((output, column), (column,), (output,)) if any(parts)), name]
+        self._keys.update(dict.fromkeys(reversed(keys)))
+        shown = (output if len(self.outputs) > 1 else None, column if len(sizes) > 1 else None)
+        full_name = bracketed(f"{self.owner}.{name}", *shown)
+        for key in keys:
+            if key in self.settings.priors:
+                return self.unknowns.entry(full_name, self.settings.priors[key])
+        if len(sizes) == 1 or (output if name == "sd" else column) is not None:
+            return self.unknowns.entry(full_name, default(size))
+        if self.standardize:
+            return self.unknowns.entry(full_name, default(1.0), size)
+        return self.unknowns.entry(full_name, default(float(np.sqrt(np.mean(sizes**2)))))
+
+    def lengths(self, name: str, columns: Sequence[str], extents: Array, default: Callable[[float], Prior]) -> Slot:
+        entries = [
+            [
+                self._entry(name, (output, column if self.settings.ard else None), default, size, extents)
+                for column, size in zip(columns, extents, strict=True)
+            ]
+            for output in self._labels(self.settings.outputs == "independent")
+        ]
+        return Slot(entries, self.device)
+
+    def sds(self, spreads: Array, default: Callable[[float], Prior]) -> Slot:
+        labels = zip(self._labels(self.settings.outputs != "shared"), spreads, strict=True)
+        return Slot([self._entry("sd", (output, None), default, size, spreads) for output, size in labels], self.device)
+
+    def nuggets(self, default: Prior | float) -> Slot:
+        if not isinstance(default, Prior):
+            return Slot([Entry(-1, default)], self.device)
+        labels = self._labels(self.settings.outputs == "independent")
+        entries = [self._entry("nugget", (output, None), lambda _: default, 1, np.ones(1)) for output in labels]
+        return Slot(entries, self.device)
+
+    def check_keys(self) -> None:
+        for key in self.settings.priors:
+            if key not in self._keys:
+                raise InputError(
+                    f"The {self.owner} has no hyperparameter {key!r} with these settings; its priors may be keyed by "
+                    f"{listing(self._keys)}.{suggestion(key, self._keys)}"
+                )

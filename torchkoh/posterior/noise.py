@@ -1,0 +1,76 @@
+"""The measurement noise: what the user states, and its sds among the unknowns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchkoh.arrays import Array
+from torchkoh.data.table import Table
+from torchkoh.errors import InputError, listing, suggestion
+from torchkoh.posterior import defaults
+from torchkoh.posterior.unknowns import Slot, Unknowns, bracketed
+from torchkoh.priors import Prior, as_prior_or_number
+
+
+@dataclass(frozen=True)
+class StatedNoise:
+    """The sd of a measurement is its output's sd times its own factor.
+
+    Attributes:
+        sds: For each output a prior, a known number, None for the default prior, or the name of a column.
+        factors: (rows, outputs): the known sds where a column gives them, and 1 elsewhere.
+        shared: Whether one inferred sd serves all outputs.
+    """
+
+    sds: tuple[Prior | float | str | None, ...]
+    factors: Array
+    shared: bool
+
+    def slot(self, outputs: Sequence[str], spreads: Array, unknowns: Unknowns, device: torch.device) -> Slot:
+        entries = []
+        for output, stated, spread in zip(outputs, self.sds, spreads, strict=True):
+            name = bracketed("noise.sd", None if self.shared or len(outputs) == 1 else output)
+            sd = defaults.noise_sd(spread) if stated is None else 1.0 if isinstance(stated, str) else stated
+            entries.append(unknowns.entry(name, sd))
+        return Slot(entries, device)
+
+
+def noise_by_output(noise: Any, outputs: Sequence[str]) -> tuple[Prior | float | str | None, ...]:
+    """Check the `noise` argument, and spell it out for each output."""
+
+    def checked(what: str, stated: Any) -> Prior | float | str | None:
+        return stated if stated is None or isinstance(stated, str) else as_prior_or_number(what, stated, positive=True)
+
+    if not isinstance(noise, Mapping):
+        return (checked("noise, the sd of a measurement,", noise),) * len(outputs)
+    for name in noise:
+        if name not in outputs:
+            raise InputError(
+                f"noise is given for {name!r}, but the outputs are {listing(outputs)}.{suggestion(name, outputs)}"
+            )
+    return tuple(checked(f"The noise sd of {name!r}", noise.get(name)) for name in outputs)
+
+
+def noise_columns(sds: Sequence[Prior | float | str | None]) -> list[str]:
+    return list(dict.fromkeys(stated for stated in sds if isinstance(stated, str)))
+
+
+def read_noise(noise: Any, outputs: Sequence[str], table: Table, measured: Array, taken: Sequence[str]) -> StatedNoise:
+    """Read the columns of known sds that `noise` names, for the measured values (rows, outputs)."""
+    sds, factors = noise_by_output(noise, outputs), np.ones_like(measured)
+    for index, column in enumerate(sds):
+        if not isinstance(column, str):
+            continue
+        if column in taken:
+            raise InputError(f"noise names {column!r}, which is an input or an output. Name a column of sds.")
+        values, needed = table.numbers([column], gaps=True, taken=taken)[:, 0], ~np.isnan(measured[:, index])
+        if (bad := needed & ~(values > 0)).any():
+            raise InputError(
+                f"{table.place(int(bad.argmax()))}: the sd {column!r} is {values[bad][0]:g}. Give a number above "
+                f"zero wherever {outputs[index]!r} is measured."
+            )
+        factors[needed, index] = values[needed]
+    return StatedNoise(sds, factors, shared=not isinstance(noise, Mapping) and isinstance(sds[0], Prior))

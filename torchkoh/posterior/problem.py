@@ -1,0 +1,64 @@
+"""A calibration problem as checked data: everything that decides the posterior, and nothing computed from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchkoh.arrays import Array
+from torchkoh.data.observations import Measurements, Runs
+from torchkoh.data.scaling import extent, spread
+from torchkoh.gp.settings import Discrepancy, Surrogate
+from torchkoh.model import Model
+from torchkoh.posterior.noise import StatedNoise
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes on which default priors are set. They stay when the data are replaced by simulated ones.
+
+    Attributes:
+        inputs: The range of each measured input.
+        outputs: The spread of each measured output.
+        run_centre: The surrogate's prior mean for each output.
+        run_outputs: The spread of the runs' outputs about it.
+    """
+
+    inputs: Array
+    outputs: Array
+    run_centre: Array
+    run_outputs: Array
+
+
+def scales_of(measurements: Measurements, runs: Runs | None, *, standardize: bool) -> Scales:
+    inputs, outputs = extent(measurements.inputs), spread(measurements.outputs)
+    centre, run_outputs = np.zeros(0), np.zeros(0)
+    if runs is not None:
+        inputs = np.where(np.ptp(measurements.inputs, axis=0) > 0, inputs, extent(runs.inputs))
+        means = np.nanmean(runs.outputs, axis=0)
+        centre = means if standardize else np.zeros_like(means)
+        run_outputs = np.hypot(spread(runs.outputs), means - centre)
+    for index, column in enumerate(measurements.outputs.T):
+        measured = ~np.isnan(column)
+        points = measurements.inputs[measured]
+        if len(points) < 2 or (points == points[0]).all():  # The spread at one input is the noise alone.
+            size = 0.1 * np.abs(column[measured]).max(initial=0) if runs is None else spread(runs.outputs)[index]
+            outputs[index] = max(size, column[measured].std() if len(points) else 0.0) or 1.0
+    return Scales(inputs, outputs, centre, run_outputs)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is calibrated against what. `runs` and `surrogate` are both present or both None."""
+
+    model: Model
+    measurements: Measurements
+    noise: StatedNoise
+    runs: Runs | None
+    surrogate: Surrogate | None
+    discrepancy: Discrepancy | None
+    standardize: bool
+    scales: Scales
+
+    @property
+    def type(self) -> str:
+        return "ABCD"[(self.surrogate is not None) + 2 * (self.discrepancy is not None)]

@@ -1,0 +1,87 @@
+"""From the arguments of a calibration to a checked problem."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from torchkoh.data.observations import Measurements, read_measurements, read_runs, with_shared_inputs
+from torchkoh.data.ranges import inputs_outside, priors_outside
+from torchkoh.data.table import Table, as_table
+from torchkoh.errors import InputError, is_number, listing, require_count, require_flag
+from torchkoh.gp.settings import Discrepancy, Surrogate
+from torchkoh.model import Model
+from torchkoh.posterior.noise import noise_by_output, noise_columns, read_noise
+from torchkoh.posterior.problem import Problem, scales_of
+
+Settings = TypeVar("Settings", Surrogate, Discrepancy)
+
+
+def _settings(stated: Any, kind: type[Settings]) -> Settings | None:
+    if stated is None or isinstance(stated, bool | np.bool_):
+        return kind() if stated else None
+    if not isinstance(stated, kind):
+        hint = f" Write {kind.__name__}(**settings)." if isinstance(stated, Mapping) else ""
+        raise InputError(f"{kind.__name__.lower()} must be True, False or {kind.__name__}(...), not {stated!r}.{hint}")
+    return stated
+
+
+def _make_runs(model: Model, measurements: Measurements, count: Any) -> Table:
+    from torchkoh.simulation.design import latin_hypercube
+    from torchkoh.simulation.running import run_design
+
+    if model.function is None:
+        raise InputError("A model without a function cannot be run. Give its runs as a table in simulations=...")
+    if count is None:
+        count = max(30, 10 * (len(model.inputs) + len(model._priors)))
+    design = latin_hypercube(model, measurements.inputs, require_count("simulations", count, 3), seed=0)
+    return as_table(run_design(model, design), "runs")
+
+
+def _table_warnings(model: Model, table: Table, measurements: Measurements) -> list[str]:
+    notes = []
+    if unmeasured := [
+        name for name, column in zip(model.outputs, measurements.outputs.T, strict=True) if np.isnan(column).all()
+    ]:
+        notes.append(f"{listing(unmeasured)} was never measured, so its noise and discrepancy are only their priors.")
+    if ignored := [
+        name
+        for name in model._other_arguments(required=False)
+        if name in (table.names or ()) and name not in (*model.inputs, *model.outputs)
+    ]:
+        notes.append(
+            f"The measurements have the column(s) {listing(ignored)}, but the function's default value is used "
+            "instead. To use the column, name it in Model(inputs=[...])."
+        )
+    return notes
+
+
+def state_problem(
+    model: Any, experiments: Any, simulations: Any, surrogate: Any, discrepancy: Any, noise: Any, standardize: Any
+) -> tuple[Problem, list[str]]:
+    """Return the problem and warnings about it. Everything that can be checked is, before the model is run."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a torchkoh.Model, as in Model(function, parameters={{...}}); got {model!r}.")
+    standardize, discrepancy = require_flag("standardize", standardize), _settings(discrepancy, Discrepancy)
+    if surrogate is False and simulations is not None:
+        raise InputError("simulations are only used by a surrogate. Remove surrogate=False, or the simulations.")
+    surrogate = _settings(surrogate, Surrogate) or (None if simulations is None else Surrogate())
+    if model.function is None and simulations is None:
+        raise InputError("The model has no function, so it needs its runs. Pass them as a table in simulations=...")
+    table, sd_columns = as_table(experiments, "experiments"), noise_columns(noise_by_output(noise, model.outputs))
+    run_table = None if simulations is None or is_number(simulations) else as_table(simulations, "simulations")
+    if model._inputs_open and run_table is not None:
+        model = with_shared_inputs(model, table, run_table, sd_columns)
+    table = table.named([*model.inputs, *model.outputs, *sd_columns])
+    measurements = read_measurements(model, table)
+    stated_noise = read_noise(noise, model.outputs, table, measurements.outputs, [*model.inputs, *model.outputs])
+    runs, notes = None, _table_warnings(model, table, measurements)
+    if surrogate is not None:
+        runs, run_notes = read_runs(model, run_table or _make_runs(model, measurements, simulations))
+        notes += [
+            *run_notes,
+            *inputs_outside(model, runs, measurements.inputs, "measurements"),
+            *priors_outside(model, runs),
+        ]
+    scales = scales_of(measurements, runs, standardize=standardize)
+    return Problem(model, measurements, stated_noise, runs, surrogate, discrepancy, standardize, scales), notes

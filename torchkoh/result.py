@@ -1,0 +1,107 @@
+"""What a calibration returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchkoh.arrays import Array
+from torchkoh.errors import require_count, warn
+from torchkoh.inference.fit import Fit
+from torchkoh.posterior import averaging
+from torchkoh.posterior.prediction import Predictor
+from torchkoh.posterior.requests import Request, as_frame, failure_notes, read_request
+
+
+class Result:
+    """The posterior of a calibration. Read `converged` and `warnings` before anything else."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        lines = [f"Type {self.type} calibration, {state}", self.summary().to_string(float_format="{:.4g}".format)]
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    @property
+    def type(self) -> str:
+        """The type of the calibration, "A" to "D"."""
+        return self._fit.posterior.problem.type
+
+    @property
+    def names(self) -> list[str]:
+        """What was inferred."""
+        return list(self._fit.names)
+
+    @property
+    def samples(self) -> dict[str, Array]:
+        """The draws of each unknown in the user's units, shaped (chain, draw)."""
+        return {name: self._fit.values[..., index].copy() for index, name in enumerate(self._fit.names)}
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler finished and every diagnostic passed. It says nothing of whether the model fits."""
+        return self._fit.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the result, each with a remedy."""
+        return list(self._fit.warnings)
+
+    @property
+    def log_evidence(self) -> float | None:
+        """The log marginal likelihood, or None if the run gave no estimate."""
+        return self._fit.log_evidence
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The sampler's own figures, such as its acceptance, evaluations, failures and seconds."""
+        times = dict(zip(self._fit.names, self._fit.diagnostics.autocorrelation_time.tolist(), strict=True))
+        return {"autocorrelation_time": times, **self._fit.statistics, **self._fit.history}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method, the ESS that was asked for, and the seed that repeats the run."""
+        return dict(self._fit.settings)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each unknown. `lower` and `upper` bound the central 95%; `map` is the optimised joint mode."""
+        return self._fit.summary()
+
+    def predict(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> pd.DataFrame:
+        """Predict at some inputs, averaging over the posterior.
+
+        Args:
+            inputs: A table of the model's inputs. By default, the measured ones.
+            component: "model", "discrepancy", "process" (their sum) or "observation" (the process with noise).
+            draws: The most posterior draws to average over.
+
+        Returns:
+            The inputs and `output, mean, sd, lower, upper`, with all rows of one output and then the next.
+        """
+        request = read_request(self._fit.posterior.problem, inputs, component)
+        figures = averaging.summarise(self._predictor(request, self._fit.thinned(require_count("draws", draws))))
+        warn([*request.notes, *failure_notes(figures[0])])
+        return as_frame(self._fit.posterior.problem.model, request.inputs, figures)
+
+    def predict_draws(
+        self, inputs: Any = None, component: str = "process", *, draws: int = 1000, seed: int | None = None
+    ) -> Array:
+        """Joint draws of a prediction, (draws, rows), with a column for each row that `predict` returns."""
+        request = read_request(self._fit.posterior.problem, inputs, component)
+        values = np.resize(self._fit.thinned(require_count("draws", draws)), (int(draws), len(self.names)))
+        generator = np.random.default_rng(None if seed is None else require_count("seed", seed, 0))
+        drawn = averaging.draw(self._predictor(request, values), generator)
+        warn([*request.notes, *failure_notes(drawn.sum(0))])
+        return drawn
+
+    def predict_covariance(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> Array:
+        """The covariance between the rows that `predict` returns."""
+        request = read_request(self._fit.posterior.problem, inputs, component)
+        matrix = averaging.covariance(self._predictor(request, self._fit.thinned(require_count("draws", draws))))
+        warn([*request.notes, *failure_notes(matrix.diagonal())])
+        return matrix
+
+    def _predictor(self, request: Request, values: Array) -> Predictor:
+        return Predictor(self._fit.posterior, values, request.inputs, request.component, request.noise_factors)
