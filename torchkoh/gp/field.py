@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
-from torchkoh.gp.algebra import add_diagonal, pick
+from torchkoh.gp.algebra import pick
 from torchkoh.gp.separation import Separation
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ class Field:
     """A process with zero mean that is conditioned on nothing. Subclasses change `project`.
 
     Attributes:
-        white: Variance that no two sites share, as a share of sd², (batch, outputs).
+        white: Variance that only sites with the same inputs share, as a share of sd², (batch, outputs).
     """
 
     white: Tensor | None = None
@@ -91,10 +91,11 @@ class Field:
     def correlation(self, first: Projection, second: Projection) -> Tensor:
         """The covariance in units of sd², (batch, outputs, n, m)."""
         correlation = self.prior_correlation(first.sites, second.sites)
+        if self.white is not None:
+            same = second.sites.separation(first.sites.inputs).coincident
+            correlation = correlation + pick(self.white, first.sites.outputs)[..., None, None] * same
         if first.explained is not None and second.explained is not None:
             correlation = correlation - first.explained.mT @ second.explained
-        if self.white is not None and first is second:
-            correlation = add_diagonal(correlation, pick(self.white, first.sites.outputs)[..., None])
         return correlation
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:

@@ -89,8 +89,11 @@ class UserKernel(BatchedKernel):
         for part in self.kernel.modules():
             for name in ("lengthscale", "outputscale"):
                 raw = getattr(part, f"raw_{name}", None)
-                if raw is not None and not raw.any():  # GPyTorch starts these at log 2, which would hide in ours.
-                    setattr(part, name, torch.ones_like(raw))
+                if raw is None or raw.any():
+                    continue
+                limits = getattr(part, f"raw_{name}_constraint")
+                if ((limits.lower_bound < 1) & (limits.upper_bound > 1)).all():
+                    setattr(part, name, torch.ones_like(raw))  # GPyTorch starts at log 2, which would hide in ours.
         points = torch.ones((3, dimension), dtype=torch.float64, device=device).cumsum(0)
         try:
             self.between(Separation(points, points), points[:2, None]).reshape(2, 1, 3, 3)

@@ -10,6 +10,9 @@ from torch import Tensor
 from torchkoh.gp.field import Field, Hyperparameters
 from torchkoh.gp.kernels import BatchedKernel, TaskKernel, make_kernel
 
+_NO_NOISE = -700.0
+"""A raw noise whose softplus is nil. The nugget differs between outputs and members, so `forward` adds it."""
+
 
 class GaussianProcess(gpytorch.models.ExactGP):
     """A task kernel times a kernel over the inputs, and for a surrogate one over the parameters.
@@ -22,7 +25,9 @@ class GaussianProcess(gpytorch.models.ExactGP):
         self, kernel: Any, inputs: int, device: torch.device, training: tuple[Any, Any] = (None, None)
     ) -> None:
         likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive())
-        super().__init__(*training, likelihood.to(device=device, dtype=torch.float64).requires_grad_(False))
+        likelihood.to(device=device, dtype=torch.float64).requires_grad_(False)
+        likelihood.noise_covar.raw_noise.fill_(_NO_NOISE)
+        super().__init__(*training, likelihood)
         self.input_kernel = make_kernel(kernel, inputs, device)
         self.task_kernel = TaskKernel()
 
@@ -31,6 +36,22 @@ class GaussianProcess(gpytorch.models.ExactGP):
 
     def _prior_mean(self, tasks: Tensor) -> Tensor | float:
         return 0.0
+
+    def _nuggets(self, points: Tensor, tasks: Tensor, hyperparameters: Hyperparameters) -> Tensor | None:
+        """The variance (batch, n) to add to the runs, which GPyTorch puts before any other points."""
+        if self.train_inputs is None or hyperparameters.nugget is None:
+            return None
+        runs = self.train_inputs[0]
+        if not torch.equal(points[: len(runs)], runs):
+            return None
+        variances = hyperparameters.nugget * hyperparameters.sd.square()
+        is_run = torch.arange(len(tasks), device=tasks.device) < len(runs)
+        return variances[:, tasks if variances.shape[1] > 1 else 0 * tasks] * is_run
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        self.prediction_strategy = None  # GPyTorch would reuse the solve of other hyperparameters.
+        with gpytorch.settings.fast_computations(False, False, False), gpytorch.settings.detach_test_caches(False):
+            return super().__call__(*args, **kwargs)
 
     def forward(self, points: Tensor, tasks: Tensor, *, hyperparameters: Hyperparameters) -> Any:
         """The prior of the outputs `tasks` (n, 1) at `points` (n, d), for each member of the batch."""
@@ -41,6 +62,8 @@ class GaussianProcess(gpytorch.models.ExactGP):
         for kernel, part, length in zip(self._kernels(), parts, lengths, strict=True):
             each_output = kernel.forward(part, part, length=length)
             covariance = covariance * each_output[:, tasks if each_output.shape[1] > 1 else 0 * tasks, rows]
+        if (nuggets := self._nuggets(points, tasks, hyperparameters)) is not None:
+            covariance = covariance + nuggets.diag_embed()
         mean = covariance.new_zeros(covariance.shape[:-1]) + self._prior_mean(tasks)
         return gpytorch.distributions.MultivariateNormal(mean, to_linear_operator(covariance))
 

@@ -15,6 +15,11 @@ class Separation:
     def _squares(self) -> Tensor:
         return (self.first.mT[..., :, None] - self.second.mT[..., None, :]).square().flatten(-2).contiguous()
 
+    @cached_property
+    def coincident(self) -> Tensor:
+        """Which pairs are the same point, (..., n, m)."""
+        return (self.first[..., :, None, :] == self.second[..., None, :, :]).all(-1)
+
     def weighted(self, weights: Tensor) -> Tensor:
         """Sum the squared differences with (batch, outputs, d) weights, giving (batch, outputs, n, m)."""
         return (weights @ self._squares).unflatten(-1, (self.first.shape[-2], self.second.shape[-2]))

@@ -52,6 +52,13 @@ class Surrogate:
 
     def __post_init__(self) -> None:
         _check_shared_fields(self, ("independent", "shared"))
+        if not isinstance(self.kernel, str) and any(
+            getattr(part, "active_dims", None) is not None for part in self.kernel.modules()
+        ):
+            raise InputError(
+                "Surrogate's kernel is applied to the inputs and again to the parameters, so its active_dims would "
+                "hide parameters from the surrogate. Build it without active_dims."
+            )
         require_choice("Surrogate's fit", self.fit, ("auto", "joint", "modular"))
         if isinstance(self.nugget, str):
             require_choice("Surrogate's nugget, unless it is a number,", self.nugget, ("learned",))

@@ -16,20 +16,24 @@ _MOST_JOINT_VALUES = 10_000
 
 
 def _mixture_quantile(mean: Tensor, sd: Tensor, level: float, centre: Tensor, spread: Tensor) -> Tensor:
-    """Solve for a quantile of each column's mixture of Gaussians, by Newton steps kept inside a bracket."""
+    """Solve for a quantile of each column's mixture of Gaussians, by Newton steps kept inside a bracket.
+
+    The tolerance is on the probability: a few huge draws can make the spread dwarf the quantile.
+    """
     score = NormalDist().inv_cdf(level)
     low, high = (mean + score * sd).aminmax(dim=0)
     point, active = (centre + score * spread).clamp(low, high), torch.arange(len(centre), device=centre.device)
     precision = math.sqrt(0.5) / sd
-    for _ in range(60):
+    for _ in range(200):
         here = point[active]
         distance = ((mean - here) * precision).clamp_(-20, 20)
         excess = 0.5 * torch.special.erfc(distance).mean(0) - level
         slope = distance.square_().neg_().exp_().mul_(precision).mean(0) / math.sqrt(math.pi)
         low, high = low.where(excess > 0, here), high.where(excess < 0, here)
         step = here - excess / slope
-        point[active] = step = step.where((step >= low) & (step <= high), (low + high) / 2)
-        moving = (step - here).abs() > 1e-4 * spread[active]
+        step = step.where((step > low) & (step < high), (low + high) / 2)
+        moving = (excess.abs() > 1e-5) & (step != here)
+        point[active] = step.where(moving, here)
         if not moving.any():
             break
         if not moving.all():
@@ -44,7 +48,7 @@ def _summarise(mean: Tensor, variance: Tensor) -> Array:
     if not variance.any():
         quantiles = np.quantile(np.sort(as_array(mean.T.contiguous())), INTERVAL, axis=1, overwrite_input=True)
         return np.vstack([as_array(centre), as_array(spread), quantiles])
-    sd = variance.sqrt().maximum(1e-3 * spread).clamp_min(1e-300)
+    sd = variance.sqrt().clamp_min(1e-150)
     return as_array(
         torch.stack([centre, spread, *(_mixture_quantile(mean, sd, end, centre, spread) for end in INTERVAL)])
     )
@@ -89,7 +93,8 @@ def draw(predictor: Predictor, generator: np.random.Generator) -> Array:
 
 def sample_gaussian(mean: Tensor, covariance: Tensor, generator: np.random.Generator) -> Tensor:
     """Draw from Gaussians whose covariance may be singular, and whose entries may differ in units."""
-    sd = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-300).sqrt()
-    variances, axes = torch.linalg.eigh((covariance / sd[..., None] / sd[..., None, :]).clamp(-1, 1).nan_to_num())
+    sd = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+    unit = sd.where(sd > 0, math.inf)  # Rounding error about a known entry must not pass for a correlation.
+    variances, axes = torch.linalg.eigh((covariance / unit[..., None] / unit[..., None, :]).clamp(-1, 1).nan_to_num())
     normal = as_tensor(generator.standard_normal(mean.shape), mean.device)
     return mean + sd * (axes @ (variances.clamp_min(0).sqrt() * normal)[..., None])[..., 0]

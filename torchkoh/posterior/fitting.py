@@ -30,7 +30,7 @@ class _Objective:
     def __init__(self, problem: Problem, slots: HyperparameterSlots, space: Space, outputs: Array, most: int) -> None:
         runs, self.slots, self.space = problem.runs, slots, space
         assert runs is not None and problem.surrogate is not None
-        usable = (~np.isnan(runs.outputs[:, outputs])).any(1).nonzero()[0]
+        usable = np.flatnonzero((~np.isnan(runs.outputs[:, outputs])).any(1))
         self.complete = len(usable) <= most
         rows = np.sort(np.random.default_rng(0).permutation(usable)[:most])
         runs = replace(

@@ -1,12 +1,13 @@
 """A problem made ready to evaluate on a device."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import as_tensor
+from torchkoh.arrays import as_index, as_tensor
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.model.calling import Caller
 from torchkoh.model.probing import choose_caller
@@ -65,12 +66,21 @@ class Posterior:
     def with_problem(self, problem: Problem) -> "Posterior":
         """The posterior for other priors or other measured values, without probing the model or refitting."""
         exact, surrogate = self.likelihood.exact, self.likelihood.surrogate
-        fitted = surrogate.fitted if surrogate and problem.runs is self.problem.runs else None
+        same = problem.runs is self.problem.runs and problem.surrogate is self.problem.surrogate
+        fitted = surrogate.fitted if surrogate and same else None
         return Posterior(problem, self.device, fitted=fitted, caller=exact.caller if exact else None)
 
     def log_likelihood(self, values: Tensor) -> Tensor:
-        """Map values (batch, unknowns) in the user's units to log densities, a part at a time."""
-        return torch.cat([self.likelihood(part)[0] for part in values.split(self.workload.batch)])
+        """Map values (batch, unknowns) in the user's units to log densities, a part at a time.
+
+        The covariances see only the squares of sds and lengths, so negative ones are rejected here.
+        """
+        if not len(values):
+            return values.sum(1)
+        scales = [index for index, name in enumerate(self.space.names) if name not in self.problem.model.parameters]
+        negative = (values[:, as_index(scales, self.device)] < 0).any(1)
+        densities = torch.cat([self.likelihood(part)[0] for part in values.split(self.workload.batch)])
+        return densities.masked_fill(negative, -math.inf)
 
     def stack(self, values: Mapping[str, Any]) -> tuple[Tensor, torch.Size]:
         """Turn a mapping from names to scalars or batches into (batch, unknowns), and return the batch's shape."""

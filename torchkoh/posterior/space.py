@@ -37,6 +37,7 @@ class _Group:
         low, high = np.array([prior.support for prior in priors]).T
         self.low, self.high = as_tensor(low, device), as_tensor(high, device)
         quantiles = np.array([prior.quantile(_LEVELS) for prior in priors]).T
+        self.median = as_tensor(quantiles[1], device)
         if kind == "half line":
             anchor, width = np.where(np.isfinite(low), low, high), np.where(np.isfinite(low), 1.0, -1.0)
         elif kind in ("line", "heavy"):
@@ -120,8 +121,9 @@ class Space:
         total = values.new_zeros(len(values))
         for columns, group in self._groups:
             part = values[:, columns]
-            inside = (part >= group.low) & (part <= group.high)
-            total = total + group.log_prior(part).where(inside, -math.inf).sum(1)
+            inside = part.isfinite() & (part >= group.low) & (part <= group.high)
+            safe = part.where(inside, group.median)  # A density that is NaN would leave a NaN gradient.
+            total = total + group.log_prior(safe).where(inside, -math.inf).sum(1)
         return total.masked_fill(total.isnan(), -math.inf)
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:

@@ -1,18 +1,25 @@
 """From the arguments of a calibration to a checked problem."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
 
-from torchkoh.data.observations import Measurements, read_measurements, read_runs, with_shared_inputs
+from torchkoh.arrays import CPU
+from torchkoh.data.observations import Measurements, Runs, read_measurements, read_runs, with_shared_inputs
 from torchkoh.data.ranges import inputs_outside, priors_outside
+from torchkoh.data.scaling import spread
 from torchkoh.data.table import Table, as_table
 from torchkoh.errors import InputError, is_number, listing, require_count, require_flag
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
+from torchkoh.posterior.blocks import distinct_rows
+from torchkoh.posterior.hyperpriors import Hyperpriors
 from torchkoh.posterior.noise import noise_by_output, noise_columns, read_noise
 from torchkoh.posterior.problem import Problem, scales_of
+from torchkoh.posterior.unknowns import Unknowns
+from torchkoh.priors.families import HalfNormal
 
 Settings = TypeVar("Settings", Surrogate, Discrepancy)
 
@@ -24,6 +31,40 @@ def _settings(stated: Any, kind: type[Settings]) -> Settings | None:
         hint = f" Write {kind.__name__}(**settings)." if isinstance(stated, Mapping) else ""
         raise InputError(f"{kind.__name__.lower()} must be True, False or {kind.__name__}(...), not {stated!r}.{hint}")
     return stated
+
+
+def _rehearse(model: Model, settings: Surrogate | Discrepancy) -> None:
+    """Refuse keys of priors and kernels that do not suit the model, before any of its runs is spent."""
+    priors, any_prior = Hyperpriors(settings, model.outputs, Unknowns(), CPU, standardize=True), HalfNormal
+    factors = {"length": model.inputs}
+    if isinstance(settings, Surrogate):
+        factors = {"length_x": model.inputs, "length_theta": tuple(model._priors)}
+        if settings.nugget == "learned" or (settings.nugget is None and settings.fit == "modular"):
+            priors.nuggets(any_prior(1))
+    for name, columns in factors.items():
+        priors.lengths(name, columns, np.ones(len(columns)), any_prior)
+        if not isinstance(settings.kernel, str):
+            from torchkoh.gp.kernels import make_kernel
+
+            make_kernel(settings.kernel, len(columns), CPU)
+    priors.sds(np.ones(len(model.outputs)), any_prior)
+    priors.check_keys()
+
+
+def _repeated_runs(model: Model, runs: Runs, surrogate: Surrogate) -> list[str]:
+    """Warn of runs that disagree at one point, which a surrogate without a nugget can only fit by a huge sd."""
+    if surrogate.nugget:
+        return []
+    first, member = distinct_rows(np.hstack([runs.inputs, runs.parameters]))
+    highest = np.full((len(first), len(model.outputs)), np.nan)
+    np.fmax.at(highest, member, runs.outputs)
+    differs = (highest[member] - runs.outputs > 1e-4 * spread(runs.outputs)).any(0)
+    if not differs.any():
+        return []
+    return [
+        f"Runs with the same inputs and parameters differ in {listing(compress(model.outputs, differs))}. If the "
+        "simulator is random, use Surrogate(nugget='learned'); if not, an input or a parameter is missing."
+    ]
 
 
 def _make_runs(model: Model, measurements: Measurements, count: Any) -> Table:
@@ -77,9 +118,13 @@ def state_problem(
     stated_noise = read_noise(noise, model.outputs, table, measurements.outputs, [*model.inputs, *model.outputs])
     runs, notes = None, _table_warnings(model, table, measurements)
     if surrogate is not None:
+        if run_table is None:
+            for settings in filter(None, (surrogate, discrepancy)):
+                _rehearse(model, settings)
         runs, run_notes = read_runs(model, run_table or _make_runs(model, measurements, simulations))
         notes += [
             *run_notes,
+            *_repeated_runs(model, runs, surrogate),
             *inputs_outside(model, runs, measurements.inputs, "measurements"),
             *priors_outside(model, runs),
         ]
