@@ -190,7 +190,7 @@ def test_a_nan_from_the_model_rejects_one_member(discrepancy):
     ("kind", "kernel", "broken"),
     [
         ("B", "sqexp", {"surrogate.length_x": 1e12, "surrogate.length_theta": 1e12}),
-        ("C", "sqexp", {"discrepancy.length": 1e12, "noise.sd": 1e-30}),
+        ("C", "sqexp", {"discrepancy.length": 1e12, "discrepancy.sd": 1e6, "noise.sd": 1e-30}),
         ("D", "scaled", {"surrogate.length_x": math.nan}),
         ("D", "matern52", {"a": math.nan}),
     ],

@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from torchkoh.gp.settings import Discrepancy as Discrepancy
     from torchkoh.gp.settings import Surrogate as Surrogate
     from torchkoh.model import Model as Model
+    from torchkoh.posterior.density import Density as Density
     from torchkoh.priors.families import Beta as Beta
     from torchkoh.priors.families import Cauchy as Cauchy
     from torchkoh.priors.families import Gamma as Gamma
@@ -35,12 +36,13 @@ _HOMES = {
     "errors": "CalibrationWarning InputError",
     "gp.settings": "Discrepancy Surrogate",
     "model": "Model",
+    "posterior.density": "Density",
     "priors.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
     "TruncatedNormal Uniform Weibull",
     "result": "Result",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
-__all__ = sorted(_MODULES)
+__all__ = [*sorted(_MODULES)]  # noqa: PLE0604
 
 
 def __getattr__(name: str) -> _Any:

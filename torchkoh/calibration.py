@@ -2,7 +2,7 @@
 
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.inference.running import choose_sampler, run_sampler
 from torchkoh.inference.session import Sampler, Session
 from torchkoh.model import Model
+from torchkoh.posterior.density import Density
 from torchkoh.posterior.devices import choose_device
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.statement import state_problem
@@ -104,6 +105,16 @@ class Calibration:
         stacked, shape = self._posterior.stack(values)
         total = self._posterior.space.log_prior(stacked) + self._posterior.log_likelihood(stacked)
         return total.nan_to_num(-math.inf, math.inf, -math.inf).reshape(shape)
+
+    def density(self) -> Density:
+        """The posterior as a batched numpy function in unbounded coordinates, for samplers and optimisers."""
+        return Density(self._posterior)
+
+    def pyro_model(self) -> Callable[[], Any]:
+        """The calibration as a Pyro model with a site for each of `names`, for your own SVI or MCMC."""
+        from torchkoh.posterior.pyro_model import PyroModel
+
+        return PyroModel(self._posterior)
 
     def run(
         self,

@@ -17,6 +17,7 @@ class Effort:
     """Attributes:
     particles, moves: The size of a tempered population, and the most moves at each temperature.
     starts: Optimiser starts from the prior, for each search.
+    scouts: Optimiser starts beyond the ends of a curved posterior.
     proposals: Draws in a round of importance sampling.
     searches: The most independent searches for modes.
     budget: The evaluations after which sampling gives up.
@@ -25,6 +26,7 @@ class Effort:
     particles: int
     moves: int
     starts: int
+    scouts: int
     proposals: int
     searches: int
     budget: int
@@ -34,7 +36,7 @@ def effort_of(session: Session) -> Effort:
     dimension, cost = session.density.dimension, session.density._cost
     numbers, budget = free_numbers(dimension), int(max(min(3e8 / cost, 2e7), 100 * session.ess + 1e5))
     if cost < 5:
-        return Effort(max(768, 24 * dimension), 10, 24, max(3000, 25 * numbers), 8, budget)
+        return Effort(max(768, 24 * dimension), 10, 24, 256, max(3000, 25 * numbers), 8, budget)
     if cost < 300:
-        return Effort(max(384, 20 * dimension), 6, 8, max(2000, 20 * numbers), 8, budget)
-    return Effort(max(160, 12 * dimension), 4, 4, max(800, 12 * numbers), 6, budget)
+        return Effort(max(384, 20 * dimension), 6, 8, 48, max(2000, 20 * numbers), 8, budget)
+    return Effort(max(160, 12 * dimension), 4, 4, 8, max(800, 12 * numbers), 6, budget)

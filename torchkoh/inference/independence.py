@@ -9,15 +9,16 @@ from torchkoh.arrays import Array
 from torchkoh.inference import convergence
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.effort import Effort
-from torchkoh.inference.importance import Proposal
+from torchkoh.inference.importance import MOST_NEGLECTED, Proposal
 from torchkoh.inference.pareto import pareto_k
 from torchkoh.inference.session import CHAINS, Draws, Session, as_chains
 from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import Weighted, log_mean, normalised
 
-_MOST_REFITS = 6
+_MOST_REFITS = 3
 _LEAST_EFFICIENCY = 0.01
 _PARETO_LIMIT = 0.7
+_PARETO_DOUBT = 0.5
 
 
 @resumable
@@ -83,12 +84,12 @@ def _accepted(current: float, log_weights: Array, slack: Array) -> list[int]:
 
 
 def _extend(session: Session, proposal: Proposal, attempt: Attempt, count: int) -> None:
-    weighted, heights = proposal.draw(session, CHAINS * math.ceil(count / CHAINS))
+    weighted, drawn = proposal.draw(session, CHAINS * math.ceil(count / CHAINS))
     points, heights, log_weights = (
         np.concatenate([now[:, None], as_chains(new)], axis=1)
         for now, new in (
             (attempt.points, weighted.points),
-            (attempt.heights, heights),
+            (attempt.heights, drawn.heights),
             (attempt.log_weights, weighted.log_weights),
         )
     )
@@ -109,10 +110,21 @@ def _extend(session: Session, proposal: Proposal, attempt: Attempt, count: int) 
     session.keep(attempt.draws)
 
 
-def _heavy_tailed(attempt: Attempt, draws: Draws) -> bool:
-    """Whether the weights suggest mass that the proposal seldom reaches. Pareto k alone also flags bounded weights."""
+def _heavy_tailed(proposal: Proposal, attempt: Attempt, draws: Draws) -> bool:
+    """Whether the witnesses or the weights suggest mass that the proposal seldom reaches.
+
+    Pareto k alone would also flag weights that are bounded and small.
+    """
+    if proposal.neglected(max(attempt.count / 100, 30)) > 2 * MOST_NEGLECTED:
+        return True
     largest = normalised(np.concatenate(attempt.all_log_weights)).max()
     return draws.statistics["pareto_k"] > _PARETO_LIMIT and largest > max(20 / attempt.count, 0.002)
+
+
+def _local_moves_advised(session: Session, proposal: Proposal, draws: Draws) -> bool:
+    """Whether chains that pass might still lack a tail: the posterior is far from Gaussian, and weights are uneven."""
+    affordable = session.density._cost * (3 if session.density.differentiable else 2 * session.density.dimension) < 100
+    return affordable and proposal.curved and draws.statistics["pareto_k"] > _PARETO_DOUBT
 
 
 def sample_independently(session: Session, proposal: Proposal, effort: Effort) -> Draws | None:
@@ -122,19 +134,22 @@ def sample_independently(session: Session, proposal: Proposal, effort: Effort) -
     while (attempt := state["attempt"]).refits <= _MOST_REFITS:
         if attempt.count:
             session.keep(attempt.draws)
-            count = (needed / attempt.guessed_ess - 1) * attempt.count
+            count: float = (needed / attempt.guessed_ess - 1) * attempt.count
         else:
             count = min(1.5 * needed, effort.proposals * 2)
         _extend(session, proposal, attempt, int(min(max(1.03 * count, 0.05 * attempt.count, 200), largest)))
         spent, heavy, figures = session.density._tally.evaluations > effort.budget, False, {"ess": attempt.guessed_ess}
         if attempt.guessed_ess >= needed or spent:
             draws = attempt.draws()
-            done, heavy = convergence.progress(draws._diagnostics, session.ess), _heavy_tailed(attempt, draws)
+            done, heavy = convergence.progress(draws._diagnostics, session.ess), _heavy_tailed(proposal, attempt, draws)
             figures = convergence.figures(draws._diagnostics)
+            if not spent and done > 1 and _local_moves_advised(session, proposal, draws):
+                attempt.refits = _MOST_REFITS + 1
+                return None
             if spent or (done > 1 and not heavy):
                 if heavy:
                     draws.problems.append("A few draws have most of the importance weight. Try method='nuts'.")
-                session.report("sampling", min(done, 1), acceptance=draws.statistics["acceptance"], **figures)
+                session.report("sampling", min(done, 1), draws.points, acceptance=draws.statistics["acceptance"], **figures)
                 return draws
             attempt.optimism *= attempt.guessed_ess / (needed * min(max(done, 0.2), 0.97))
         figures.update(acceptance=attempt.accepted / attempt.count, log_density=float(attempt.heights.mean()))
@@ -147,6 +162,7 @@ def sample_independently(session: Session, proposal: Proposal, effort: Effort) -
         last = attempt.refits == _MOST_REFITS
         if heavy or efficiency < _LEAST_EFFICIENCY or (slow and not last):
             proposal.add(attempt.seen)
+            proposal.explore(session, effort.moves)
             proposal.refit(session.generator, grow=True)
             state["attempt"] = _begin(session, proposal, attempt.refits + 1)
         session.commit()

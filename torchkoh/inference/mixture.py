@@ -101,6 +101,17 @@ class Mixture:
             parts.append(terms.sub_(top).clamp_(min=-60).exp_().sum(0).log_().add_(top))
         return torch.cat(parts).numpy()
 
+    def log_memberships(self, points: Array) -> Array:
+        """The log probability that each component made each point, (components, count)."""
+        fits = _log_student(self._squares(as_tensor(points.T)), self.dimension, _degrees(self.dimension))
+        return fits.add_(self._whitening[2]).log_softmax(0).numpy()
+
+    def choose_components(self, points: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Draw a component for each point by its membership. Return them, and the log probability of each choice."""
+        memberships = self.log_memberships(points)
+        chosen = (np.exp(memberships).cumsum(0) < generator.random(len(points))).sum(0).clip(max=len(self) - 1)
+        return chosen, memberships[chosen, np.arange(len(points))]
+
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """Independent draws, in random order."""
         *counts, from_prior = generator.multinomial(count, [*(self.weights * (1 - _PRIOR_SHARE)), _PRIOR_SHARE])
@@ -123,8 +134,7 @@ class Mixture:
         if count <= 0:
             return self
         seeds = points[np.unique(resample(need, count, generator))]
-        fits = _log_student(self._squares(as_tensor(seeds.T)), self.dimension, _degrees(self.dimension))
-        parents = (fits + self._whitening[2]).argmax(0).numpy()
+        parents = self.log_memberships(seeds).argmax(0)
         shrink = 1 - 0.8 / (1 + math.sqrt(self.dimension))
         added = Mixture(np.full(len(seeds), 1 / len(seeds)), seeds, shrink * self.factors[parents])
         return blend([self, added], [len(self), 0.5 * len(seeds)])

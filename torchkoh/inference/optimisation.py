@@ -85,24 +85,30 @@ def _iterate(gradient: Gradient, climb: Climb, tolerance: float) -> None:
 
 
 def ascend(
-    gradient: Gradient, climb: Climb, tolerance: float, most: int, after: Callable[[], None] = lambda: None
+    gradient: Gradient,
+    climb: Climb,
+    tolerance: float,
+    most: int,
+    after: Callable[[], None] = lambda: None,
+    goal: float = np.inf,
 ) -> None:
-    """Climb until less than `tolerance` is left to gain. Climbers that creep far below the best are given up."""
+    """Climb to the `goal`, or until less than `tolerance` is left to gain. Give up on those that creep far below."""
     while climb.active.any() and climb.iteration < most:
         with np.errstate(all="ignore"):
             _iterate(gradient, climb, tolerance)
+        climb.active &= climb.heights < goal
         after()
 
 
 def distinct_modes(climb: Climb, most: int) -> Array:
     """For each climber, the highest climber on the same summit; -1 if that is too low to matter."""
-    leaders, summit = [], np.full(len(climb.points), -1)
+    leaders, summit = 0, np.full(len(climb.points), -1)
     factors, points = root(climb.metrics), as_tensor(climb.points)
     for row in np.argsort(-climb.heights):
-        if len(leaders) == most or not climb.heights[row] > climb.heights.max() - _HOPELESS:
+        if leaders == most or not climb.heights[row] > climb.heights.max() - _HOPELESS:
             break
         if summit[row] < 0:
-            leaders.append(row)
+            leaders += 1
             offsets = torch.linalg.solve_triangular(factors[row], (points - points[row]).T, upper=False)
             summit[(summit < 0) & (offsets.square().sum(0).numpy() < 4)] = row
     return summit

@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from torchkoh.arrays import Array
 from torchkoh.data.ranges import posterior_outside
 from torchkoh.errors import InputError, require_choice
 from torchkoh.inference.batched import Batched
 from torchkoh.inference.convergence import shortfalls
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
+from torchkoh.posterior.defaults import NOISE_FLOOR
+from torchkoh.posterior.posterior import Posterior
 
 METHODS: dict[str, type[Sampler]] = {"auto": Batched}
 
@@ -46,12 +49,23 @@ def _failure_warnings(session: Session) -> list[str]:
     return found
 
 
+def _noiseless_warnings(posterior: Posterior, values: Array) -> list[str]:
+    problem, columns = posterior.problem, posterior.likelihood.noise_sd.columns
+    return [
+        f"The model reproduces {output!r} exactly, so the intervals reflect only rounding. If the data are made up, "
+        "add noise to them; otherwise state the precision of a measurement with noise=..."
+        for index, output in enumerate(problem.model.outputs)
+        if problem.noise.sds[index] is None
+        and np.median(values[..., columns[index]]) < 3 * NOISE_FLOOR * problem.scales.outputs[index]
+    ]
+
+
 def _checked(draws: Any, session: Session) -> Draws:
     shape = np.shape(draws.points) if isinstance(draws, Draws) else None
     if shape is None or len(shape) != 3 or shape[2] != session.density.dimension or not all(shape):
         got = type(draws).__name__ if shape is None else f"shape {shape}"
         raise InputError(
-            f"A sampler must return Draws whose points have shape (chain, draw, {session.density.dimension}); got {got}."
+            f"A sampler must return Draws with points of shape (chain, draw, {session.density.dimension}); got {got}."
         )
     draws.points = np.asarray(draws.points, dtype=float)
     return draws
@@ -72,7 +86,7 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
         problems.append(f"Diagnostics fail: {'; '.join(failed)}. {'' if problems else remedy}".strip())
     values, runs = density.to_values(draws.points), posterior.problem.runs
     warnings = [f"NOT CONVERGED: do not rely on this result. {' '.join(problems)}"] if problems else []
-    warnings += [*draws.warnings, *_failure_warnings(session)]
+    warnings += [*draws.warnings, *_failure_warnings(session), *_noiseless_warnings(posterior, values)]
     if runs is not None:
         warnings += posterior_outside(runs, dict(zip(density.names, values.T, strict=True)))
     statistics = {**draws.statistics, **vars(density._tally), "seconds": time.monotonic() - session._started}

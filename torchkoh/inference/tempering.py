@@ -7,34 +7,34 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
-from torchkoh.inference.effort import PRIOR_MARGIN
 from torchkoh.inference.mixture import Mixture, covariance_of, free_numbers, root
+from torchkoh.inference.particles import Particles
 from torchkoh.inference.session import Draws, Session, as_chains
 from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import effective_size, normalised, resample
 
 _SURVIVING_SHARE = 0.4
 _MOST_STAGES = 200
+_MOST_COMPONENTS = 24
 
 
 @resumable
 @dataclass
 class Population:
-    """Particles that follow prior × likelihood ^ temperature.
+    """Particles on their way from the prior to the posterior.
 
     Attributes:
         mixture: A fit to them.
-        trail: Three particles from each earlier temperature.
         scouts: Draws from the prior, the likelier ones first.
+        trail: Three particles from each earlier temperature.
+        acceptance: That of the last draws from the mixture.
     """
 
-    points: Array
-    log_prior: Array
-    log_likelihood: Array
+    particles: Particles
     mixture: Mixture
     scouts: Array
-    temperature: float = 0.0
     trail: list[Array] = field(default_factory=list)
+    acceptance: float = 1.0
 
 
 def _nowhere_finite(session: Session, tried: int) -> InputError:
@@ -64,7 +64,7 @@ def start(session: Session, count: int) -> Population:
     table = table[np.arange(count) % len(table)]
     points = table[:, :-2]
     mixture = Mixture(np.ones(1), points.mean(0)[None], root(covariance_of(points)[None]).numpy())
-    return Population(points, table[:, -2], table[:, -1], mixture, scouts)
+    return Population(Particles(points, table[:, -2], table[:, -1], 0.0), mixture, scouts)
 
 
 def _next_step(log_likelihood: Array, room: float) -> float:
@@ -82,56 +82,37 @@ def _next_step(log_likelihood: Array, room: float) -> float:
     return math.exp(low)
 
 
-def _try(session: Session, population: Population, proposed: Array, correction: Array | float) -> Array:
-    """One Metropolis step for every particle. Return which moved."""
-    log_prior, log_likelihood = session.density.parts(proposed, population.log_prior.min() - PRIOR_MARGIN)
-    gain = log_prior - population.log_prior + population.temperature * (log_likelihood - population.log_likelihood)
-    moved = gain + correction > -session.generator.standard_exponential(len(proposed))
-    population.points = np.where(moved[:, None], proposed, population.points)
-    population.log_prior = np.where(moved, log_prior, population.log_prior)
-    population.log_likelihood = np.where(moved, log_likelihood, population.log_likelihood)
-    return moved
+def _refit(population: Population, weights: Array, generator: np.random.Generator) -> Mixture:
+    """Fit the mixture to the weighted particles, with more components where it has been proposing badly."""
+    particles, mixture = population.particles, population.mixture
+    most = min(len(particles) // (3 * free_numbers(mixture.dimension)), _MOST_COMPONENTS)
+    wanted = min(max(3, len(mixture) + 3 * (population.acceptance < 0.55)), most)
+    if wanted > len(mixture):
+        neglect = particles.heights - mixture.log_density(particles.points)
+        need = weights * np.exp(np.minimum(neglect - np.median(neglect), 5))
+        mixture = mixture.grown(particles.points, need, wanted - len(mixture), generator)
+    return mixture.fitted(particles.points, weights, 3 if population.acceptance > 0.55 else 6).flattened(0.05)
 
 
-def _jump(session: Session, population: Population) -> Array:
-    proposed = population.mixture.sample(len(population.points), session.generator)
-    old, new = population.mixture.log_density(np.vstack([population.points, proposed])).reshape(2, -1)
-    return _try(session, population, proposed, old - new)
-
-
-def _step(session: Session, population: Population) -> Array:
-    """Differential evolution at many scales: whole differences leap between modes, small ones follow valleys."""
-    generator, (count, dimension) = session.generator, population.points.shape
-    scale = 2.38 / math.sqrt(2 * dimension) * 10 ** generator.uniform(-1.3, 0, count)
-    scale[generator.random(count) < 0.1] = 1.0
-    first, second = (population.points[generator.permutation(count)] for _ in range(2))
-    return _try(session, population, population.points + scale[:, None] * (first - second), 0.0)
-
-
-def _advance(session: Session, population: Population, moves: int) -> float:
-    """Raise the temperature, resample, and move until most particles are new. Return the share that is."""
-    generator, (count, dimension) = session.generator, population.points.shape
-    room = 1 - population.temperature
-    step = room if len(population.trail) >= _MOST_STAGES else _next_step(population.log_likelihood, room)
-    weights = normalised(step * population.log_likelihood)
-    components = min(max(count // (3 * free_numbers(dimension)), 1), 5)
-    mixture = population.mixture.grown(population.points, weights, components - len(population.mixture), generator)
-    population.mixture = mixture.fitted(population.points, weights, 3)
-    population.trail.append(population.points[:3])
-    rows = resample(weights, count, generator)
-    population.temperature = 1.0 if step == room else population.temperature + step
-    population.points = population.points[rows]
-    population.log_prior, population.log_likelihood = population.log_prior[rows], population.log_likelihood[rows]
-    renewed, jumps_work = np.zeros(count), True
-    for move in range(moves):
-        if move == 0 or (jumps_work and move % 3 != 2):
-            moved = _jump(session, population)
-            renewed, jumps_work = renewed + moved, bool(moved.mean() > 0.15)
-        else:
-            renewed = renewed + 0.25 * _step(session, population)
+def _advance(session: Session, population: Population, moves: int) -> None:
+    """Raise the temperature, resample, and move until most particles are new."""
+    generator, particles = session.generator, population.particles
+    room = 1 - particles.temperature
+    step = room if len(population.trail) >= _MOST_STAGES else _next_step(particles.log_likelihood, room)
+    weights = normalised(step * particles.log_likelihood)
+    population.mixture = mixture = _refit(population, weights, generator)
+    population.trail.append(particles.points[:3])
+    population.particles = particles = particles.rows(resample(weights, len(particles), generator))
+    particles.temperature = 1.0 if step == room else particles.temperature + step
+    renewed = particles.jump(session, mixture).astype(float)
+    population.acceptance = float(renewed.mean())
+    for move in range(1, moves):
         if renewed.clip(max=1).mean() > 0.6:
             break
-    return float(renewed.clip(max=1).mean())
+        if move % 2 and population.acceptance > 0.15:
+            renewed += particles.jump(session, mixture)
+        else:
+            renewed += 0.25 * (particles.walk(session, mixture) if move % 3 else particles.evolve(session))
 
 
 def temper(session: Session, population: Population, moves: int) -> None:
@@ -139,14 +120,16 @@ def temper(session: Session, population: Population, moves: int) -> None:
 
     def so_far() -> Draws:
         problem = (
-            f"The draws are particles of the warm-up at temperature {population.temperature:.2g}, where 1 is the "
-            "posterior and 0 the prior. They are only a rough guide."
+            f"The draws are particles of the warm-up at temperature {population.particles.temperature:.2g}, where 1 "
+            "is the posterior and 0 the prior. They are only a rough guide."
         )
-        return Draws(as_chains(population.points), problems=[problem])
+        return Draws(as_chains(population.particles.points), problems=[problem])
 
     session.keep(so_far)
-    while population.temperature < 1:
-        renewed = _advance(session, population, moves)
-        height = float(np.mean(population.log_prior + population.log_likelihood))
-        session.report("tempering", temperature=population.temperature, acceptance=renewed, log_density=height)
+    while population.particles.temperature < 1:
+        _advance(session, population, moves)
+        particles = population.particles
+        figures = {"temperature": particles.temperature, "acceptance": population.acceptance}
+        height = float(np.mean(particles.log_prior + particles.log_likelihood))
+        session.report("tempering", None, None, log_density=height, **figures)
         session.commit()

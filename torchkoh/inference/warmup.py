@@ -20,7 +20,8 @@ from torchkoh.inference.state import resumable
 from torchkoh.inference.tempering import Population
 from torchkoh.inference.weights import resample
 
-_MOST_LONELY_MASS = 0.02
+_MOST_UNFOUND, _MOST_UNFOUND_UNSAID = 0.01, 0.025
+"""The estimated unfound mass at which searching may stop, and above which the run has not converged."""
 _MOST_MODES = 24
 
 
@@ -40,8 +41,12 @@ class WarmUp:
     lonely: float | None = 1.0
 
     @property
+    def thorough(self) -> bool:
+        return self.lonely is not None and self.lonely <= _MOST_UNFOUND * len(self.findings)
+
+    @property
     def problems(self) -> list[str]:
-        if self.lonely is None or self.lonely <= _MOST_LONELY_MASS:
+        if self.lonely is None or self.lonely <= _MOST_UNFOUND_UNSAID * len(self.findings):
             return []
         return [
             f"{self.lonely:.0%} of the posterior lies in modes that only one of {len(self.findings)} independent "
@@ -56,12 +61,19 @@ def _most_iterations(dimension: int) -> int:
 
 def _starts(population: Population, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """Optimiser starts from the prior, from on the way and from the end of tempering, with a metric for each."""
-    trail, points = np.vstack(population.trail), population.points
+    trail, points = np.vstack(population.trail), population.particles.points
     early = np.vstack([np.resize(population.scouts, (count, points.shape[1])), generator.choice(trail, count // 2)])
-    late = np.vstack([points[(population.log_prior + population.log_likelihood).argmax()], points[: count // 2]])
+    late = np.vstack([points[population.particles.heights.argmax()], points[: count // 2]])
     identity = np.eye(points.shape[1])
     near = covariance_of(points) + 1e-12 * identity
     return np.vstack([early, late]), np.array([identity] * len(early) + [near] * len(late))
+
+
+def _with_news(session: Session, proposal: Proposal, found: Mixture) -> list[Mixture]:
+    """The present mixture, and those of the components found that lie where it is thin."""
+    excess = session.density._heights(found.means) - proposal.mixture.log_density(found.means)
+    new = excess - proposal.rounds[-1].log_evidence > 2
+    return [proposal.mixture, Mixture(found.weights[new], found.means[new], found.factors[new])]
 
 
 def _search(session: Session, state: WarmUp, effort: Effort) -> None:
@@ -90,9 +102,14 @@ def _search(session: Session, state: WarmUp, effort: Effort) -> None:
         state.findings.append(blend([population.mixture, *summits]))
     parts = [modes.flattened(0.3), blend([population.mixture for population in state.populations])]
     floor = float(session.density.parts(np.vstack([part.means for part in parts]), np.inf)[0].min()) - PRIOR_MARGIN
+    witnesses = state.populations[0].particles.joined(state.populations[1].particles)
     if state.proposal is not None:
-        parts, floor = [*parts, state.proposal.mixture], min(floor, state.proposal.floor)
-    state.proposal, state.populations, state.climb, state.lonely = Proposal(blend(parts), floor), [], None, None
+        parts, floor = _with_news(session, state.proposal, blend(parts)), min(floor, state.proposal.floor)
+        witnesses = witnesses.joined(state.proposal.witnesses)
+    witnesses = witnesses.rows(session.generator.permutation(len(witnesses))[: 2 * effort.particles])
+    curved = state.proposal is not None and state.proposal.curved
+    state.proposal = Proposal(blend(parts), floor, witnesses, curved=curved)
+    state.populations, state.climb, state.lonely = [], None, None
 
 
 def _lonely_mass(session: Session, state: WarmUp, proposal: Proposal) -> float:
@@ -101,12 +118,12 @@ def _lonely_mass(session: Session, state: WarmUp, proposal: Proposal) -> float:
 
     def lonely(points: Array, heights: Array) -> Array:
         gaps = [heights - log_evidence - found.log_density(points) for found in state.findings]
-        return (np.array(gaps) < 6 + 0.2 * density.dimension).sum(0) < 2
+        return (np.array(gaps) < 9 + 0.3 * density.dimension).sum(0) < 2
 
     points = proposal.sample(200, session.generator)
     points = points[lonely(points, density._heights(points))]
     share = len(points) / 200
-    if share <= _MOST_LONELY_MASS:
+    if share <= _MOST_UNFOUND * len(state.findings):
         return share
     points = points[:12]
     metric = proposal.mixture.covariances[proposal.mixture.weights.argmax()]
@@ -118,11 +135,11 @@ def _lonely_mass(session: Session, state: WarmUp, proposal: Proposal) -> float:
 def warm_up(session: Session) -> tuple[Proposal, WarmUp]:
     """Find the modes and fit a proposal. Every engine starts from this, and calling it again costs nothing."""
     state, effort = session.state("warm-up", WarmUp), effort_of(session)
-    while state.lonely is None or (state.lonely > _MOST_LONELY_MASS and len(state.findings) < effort.searches):
+    while state.lonely is None or (not state.thorough and len(state.findings) < effort.searches):
         if state.lonely is not None:
             _search(session, state, effort)
         assert state.proposal is not None
-        refine(session, state.proposal, effort.proposals)
+        refine(session, state.proposal, effort)
         state.lonely = _lonely_mass(session, state, state.proposal)
         session.commit()
     assert state.proposal is not None

@@ -6,6 +6,11 @@ from torchkoh.priors import Prior
 from torchkoh.priors.families import Gamma, HalfCauchy, LogNormal, LogUniform
 
 JOINT_NUGGET = 1e-8
+NOISE_FLOOR = 1e-7
+"""Added in quadrature to a noise sd with the default prior, as a share of the output's spread.
+
+Without it, measurements that the model reproduces exactly would have no proper posterior.
+"""
 
 
 def noise_sd(spread: float) -> Prior:

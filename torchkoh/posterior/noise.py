@@ -7,12 +7,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchkoh.arrays import Array
+from torchkoh.arrays import Array, as_tensor
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.posterior import defaults
-from torchkoh.posterior.unknowns import Slot, Unknowns, bracketed
+from torchkoh.posterior.unknowns import Entry, Slot, Unknowns, bracketed
 from torchkoh.priors import Prior, as_prior_or_number
+
+
+class _FlooredSlot(Slot):
+    def __init__(self, entries: Sequence[Entry], floors: Sequence[float], device: torch.device) -> None:
+        super().__init__(entries, device)
+        self._floors = as_tensor(floors, device)
+
+    def __call__(self, values: torch.Tensor) -> torch.Tensor:
+        return torch.hypot(super().__call__(values), self._floors)
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,10 @@ class StatedNoise:
             name = bracketed("noise.sd", None if self.shared or len(outputs) == 1 else output)
             sd = defaults.noise_sd(spread) if stated is None else 1.0 if isinstance(stated, str) else stated
             entries.append(unknowns.entry(name, sd))
-        return Slot(entries, device)
+        floors = [
+            defaults.NOISE_FLOOR * spread * (stated is None) for stated, spread in zip(self.sds, spreads, strict=True)
+        ]
+        return _FlooredSlot(entries, floors, device) if any(floors) else Slot(entries, device)
 
 
 def noise_by_output(noise: Any, outputs: Sequence[str]) -> tuple[Prior | float | str | None, ...]:

@@ -28,6 +28,12 @@ def _kind(prior: Prior) -> str:
     return "heavy" if outer_high - outer_low > 6 * (high - low) else "line"
 
 
+def _crowds_a_bound(prior: Prior) -> bool:
+    """Whether 1% of the prior cannot be told from one of its bounds, so that no coordinate would reach it."""
+    low, high = prior.quantile([0.01, 0.99])
+    return not (prior.support[0] < low and high < prior.support[1])
+
+
 class _Group:
     """Unknowns with one class of prior and one kind of support, which are transformed together."""
 
@@ -89,10 +95,10 @@ class Space:
         for (kind, _), indices in members.items():
             group = _Group(kind, [priors[self.names[index]] for index in indices], device)
             for index, scale in zip(indices, group.scale.tolist(), strict=True):
-                if not 0 < scale < math.inf:
-                    name = self.names[index]
+                name = self.names[index]
+                if not 0 < scale < math.inf or _crowds_a_bound(priors[name]):
                     raise InputError(
-                        f"The prior of {name!r}, {priors[name]!r}, has most of its mass too near one value for "
+                        f"The prior of {name!r}, {priors[name]!r}, has much of its mass too near one value for "
                         "floating point. For a vague prior on a scale, use LogUniform(low, high)."
                     )
             self._groups.append((as_index(indices, device), group))
