@@ -1,6 +1,7 @@
 """The front door: a model and its measurements, ready to be calibrated."""
 
 import math
+import os
 import secrets
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
@@ -10,8 +11,8 @@ from torch import Tensor
 
 from torchkoh.errors import InputError, require_count, require_flag, require_positive, warn
 from torchkoh.gp.settings import Discrepancy, Surrogate
-from torchkoh.inference.running import choose_sampler, run_sampler
-from torchkoh.inference.session import Sampler, Session
+from torchkoh.inference.running import _describe, choose_sampler, run_sampler
+from torchkoh.inference.session import Sampler, Session, Update
 from torchkoh.model import Model
 from torchkoh.posterior.density import Density
 from torchkoh.posterior.devices import choose_device
@@ -122,6 +123,7 @@ class Calibration:
         *,
         ess: int = 2000,
         seed: int | None = None,
+        directory: str | os.PathLike[str] | None = None,
         progress: bool = True,
         max_seconds: float | None = None,
     ) -> Result:
@@ -133,6 +135,7 @@ class Calibration:
             method: The engine.
             ess: The effective number of independent draws wanted of every unknown.
             seed: Repeats a run exactly. Without one, a new seed is drawn and kept in the result.
+            directory: Where to log the run for TensorBoard, in `tensorboard`. Without one, nothing is written.
             progress: Whether to show progress on standard error.
             max_seconds: A limit on the time spent sampling.
         """
@@ -141,9 +144,21 @@ class Calibration:
         limit = None if max_seconds is None else require_positive("max_seconds", max_seconds)
         if not self.names:
             raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
+        require_flag("progress", progress)
         with ExitStack() as stack:
-            observers = [stack.enter_context(closing(Progress()))] if require_flag("progress", progress) else []
+            observers: list[Callable[[Update], None]] = []
+            log = None
+            if directory is not None:
+                from torchkoh.reporting.tensorboard import TensorBoardLog
+
+                settings = {"method": _describe(sampler), "ess": ess, "seed": seed, "max_seconds": limit}
+                log = stack.enter_context(closing(TensorBoardLog(directory, self._posterior, settings)))
+                observers.append(log)
+            if progress:
+                observers.append(stack.enter_context(closing(Progress())))
             fit = run_sampler(Session(self._posterior, ess, seed, limit, observers), sampler)
-        warn(fit.warnings)
-        fit.warnings += self._notes
+            fresh, fit.warnings = fit.warnings, [*fit.warnings, *self._notes]
+            unlogged = log.finish(fit) if log else []
+        fit.warnings += unlogged
+        warn([*fresh, *unlogged])
         return Result(fit)
