@@ -172,14 +172,14 @@ class VBMC(Sampler):
                 values.append(figures[name])
             keep(found)
             session.report(
-                "variational", min(spent / options["max_fun_evals"], 1), found.sample(500, showing), **figures
+                "variational", min(spent / options["max_fun_evals"], 1), found.sample(2000, showing), **figures
             )
             session.commit()
 
         start = (_start_from_prior if slow else _start_from_warm_up)(session, evaluate, starting)
         found, failure = fit(evaluate, start, options, fitting, after_iteration)
         keep(found)
-        session.report("checking", 1, elbo=found.elbo, elbo_sd=found.elbo_sd)
+        session.report("checking", 1)
         draws = _independent_draws(session, found, slow, drawing)
         checks = _SLOW_CHECKS if slow else _CHEAP_CHECKS
         faults, draws.statistics = importance_check(density, evaluate, found, checks, checking)

@@ -69,7 +69,7 @@ def _summary(fit: Fit) -> str:
         "bulk ESS": checks.ess_bulk.round(),
         "tail ESS": checks.ess_tail.round(),
     }
-    columns["R-hat"] = checks.r_hat.round(3)
+    columns["R-hat"] = [f"{value:.3f}" for value in checks.r_hat]
     table = _table(list(columns), zip(*columns.values(), strict=True))
     return f"**{'Converged' if fit.converged else 'NOT CONVERGED'}**\n\n{table}"
 
@@ -126,8 +126,8 @@ class TensorBoardLog:
 
     def _write_figures(self) -> None:
         waiting, self._waiting = self._waiting, {}
-        rows = [(*kept[index], stage) for stage, kept in waiting.items() for index in _spread(len(kept), _MOST_ROWS)]
-        for step, when, figures, stage in sorted(rows, key=lambda row: row[0]):
+        rows = [(kept[index], stage) for stage, kept in waiting.items() for index in _spread(len(kept), _MOST_ROWS)]
+        for (step, when, figures), stage in sorted(rows, key=lambda row: row[0][0]):
             tagged = {
                 f"{_tag(stage)}/{_tag(name)}": float(value) for name, value in figures.items() if value is not None
             }
@@ -164,7 +164,7 @@ class TensorBoardLog:
         if fit.log_evidence is not None:
             figures["log_evidence"] = fit.log_evidence
         shown = {name: value for name, value in figures.items() if is_number(value) or isinstance(value, str)}
-        self._histograms(fit.thinned(5 * _MOST_POINTS), step)
+        self._histograms(fit.thinned(_MOST_POINTS), step)
         self._events.text("result/summary", _summary(fit), step)
         self._events.text("result/diagnostics", _table(["figure", "value"], shown.items()), step)
         self._events.text("result/warnings", "\n".join(f"- {_text(note)}" for note in fit.warnings) or "None.", step)
