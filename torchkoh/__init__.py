@@ -13,6 +13,12 @@ if _TYPE_CHECKING:
     from torchkoh.errors import InputError as InputError
     from torchkoh.gp.settings import Discrepancy as Discrepancy
     from torchkoh.gp.settings import Surrogate as Surrogate
+    from torchkoh.inference.ensemble import Emcee as Emcee
+    from torchkoh.inference.nuts import NUTS as NUTS
+    from torchkoh.inference.session import Draws as Draws
+    from torchkoh.inference.session import Sampler as Sampler
+    from torchkoh.inference.session import Session as Session
+    from torchkoh.inference.variational import VBMC as VBMC
     from torchkoh.model import Model as Model
     from torchkoh.posterior.density import Density as Density
     from torchkoh.priors.families import Beta as Beta
@@ -35,6 +41,10 @@ _HOMES = {
     "calibration": "Calibration",
     "errors": "CalibrationWarning InputError",
     "gp.settings": "Discrepancy Surrogate",
+    "inference.ensemble": "Emcee",
+    "inference.nuts": "NUTS",
+    "inference.session": "Draws Sampler Session",
+    "inference.variational": "VBMC",
     "model": "Model",
     "posterior.density": "Density",
     "priors.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "

@@ -1,26 +1,32 @@
 """Running any sampler to its end or until it is stopped, and judging what it returns."""
 
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from torchkoh.arrays import Array
+from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.ranges import posterior_outside
 from torchkoh.errors import InputError, require_choice
 from torchkoh.inference.batched import Batched
 from torchkoh.inference.convergence import shortfalls
+from torchkoh.inference.ensemble import Emcee
 from torchkoh.inference.fit import Fit
+from torchkoh.inference.nuts import NUTS
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
+from torchkoh.inference.variational import VBMC
 from torchkoh.posterior.defaults import NOISE_FLOOR
 from torchkoh.posterior.posterior import Posterior
 
-METHODS: dict[str, type[Sampler]] = {"auto": Batched}
+METHODS: dict[str, type[Sampler]] = {"auto": Batched, "nuts": NUTS, "emcee": Emcee, "vbmc": VBMC}
 
 
 def choose_sampler(method: Any) -> Sampler:
     if isinstance(method, Sampler):
         return method
+    if isinstance(method, type) and issubclass(method, Sampler):
+        raise InputError(f"method must be a sampler, not its class. Write {method.__name__}().")
     return METHODS[require_choice("method, unless it is a Sampler object,", method, list(METHODS))]()
 
 
@@ -60,15 +66,47 @@ def _noiseless_warnings(posterior: Posterior, values: Array) -> list[str]:
     ]
 
 
-def _checked(draws: Any, session: Session) -> Draws:
-    shape = np.shape(draws.points) if isinstance(draws, Draws) else None
-    if shape is None or len(shape) != 3 or shape[2] != session.density.dimension or not all(shape):
-        got = type(draws).__name__ if shape is None else f"shape {shape}"
+def _numbers(what: str, values: Any) -> Array:
+    try:
+        return as_array(as_tensor(values))
+    except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"A sampler must return Draws with points of shape (chain, draw, {session.density.dimension}); got {got}."
-        )
-    draws.points = np.asarray(draws.points, dtype=float)
+            f"A sampler's {what} must be an array of numbers, with chains of one length: {error}"
+        ) from None
+
+
+def _checked(draws: Any, session: Session) -> Draws:
+    wanted = f"A sampler must return Draws with points of shape (chain, draw, {session.density.dimension})"
+    if not isinstance(draws, Draws):
+        raise InputError(f"{wanted}; got {type(draws).__name__}.")
+    draws.points = points = _numbers("points", draws.points)
+    if points.ndim != 3 or points.shape[2] != session.density.dimension or not points.size:
+        raise InputError(f"{wanted}; got shape {points.shape}.")
+    if not np.isfinite(points).all():
+        raise InputError("A sampler returned points that are NaN or infinite. Reject points whose density is -inf.")
+    if draws.log_density is not None:
+        draws.log_density = heights = _numbers("log_density", draws.log_density)
+        if heights.shape != points.shape[:2]:
+            raise InputError(f"A sampler's log_density must have shape {points.shape[:2]}, not {heights.shape}.")
+    for name in ("problems", "warnings"):
+        notes = getattr(draws, name)
+        if not isinstance(notes, list | tuple) or not all(isinstance(note, str) for note in notes):
+            raise InputError(f"A sampler's {name} must be a list of strings, not {notes!r}.")
+    for name in ("statistics", "history"):
+        if not isinstance(getattr(draws, name), Mapping):
+            raise InputError(f"A sampler's {name} must be a dict, not {type(getattr(draws, name)).__name__}.")
+    if draws.log_evidence is not None and _numbers("log_evidence", draws.log_evidence).ndim:
+        raise InputError("A sampler's log_evidence must be one number, or None.")
     return draws
+
+
+def _chain_problems(points: Array) -> list[str]:
+    """R-hat means something only between independent chains: the halves of one agree wherever it is stuck."""
+    if len(points) == 1:
+        return ["One chain alone cannot show convergence. Run at least two, from different starts."]
+    if points.shape[1] >= 4 and len({chain.tobytes() for chain in points}) < len(points):
+        return ["Some chains are copies of each other. Give each its own random numbers, from session.generator."]
+    return []
 
 
 def run_sampler(session: Session, sampler: Sampler) -> Fit:
@@ -81,6 +119,7 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
         draws = session._so_far()
     draws, warm_up = _checked(draws, session), session._states.get("warm-up")
     problems = [*filter(None, [stopped]), *draws.problems, *(warm_up.problems if warm_up and not stopped else [])]
+    problems += _chain_problems(draws.points)
     if failed := shortfalls(draws._diagnostics, density.names, session.ess):
         remedy = "Try narrower priors, fixing parameters that the data cannot tell apart, or another method."
         problems.append(f"Diagnostics fail: {'; '.join(failed)}. {'' if problems else remedy}".strip())
