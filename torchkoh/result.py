@@ -1,28 +1,39 @@
 """What a calibration returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.errors import require_count, warn
+from torchkoh.files import as_path, write_text
 from torchkoh.inference.fit import Fit
 from torchkoh.posterior import averaging
 from torchkoh.posterior.prediction import Predictor
 from torchkoh.posterior.requests import Request, as_frame, failure_notes, read_request
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from torchkoh.analysis.verdict import Verdict
+
 
 class Result:
-    """The posterior of a calibration. Read `converged` and `warnings` before anything else."""
+    """The posterior of a calibration. Print it, or read its `verdict()`, before anything else."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
     def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT CONVERGED"
-        lines = [f"Type {self.type} calibration, {state}", self.summary().to_string(float_format="{:.4g}".format)]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        from torchkoh.reporting.report import brief_text
+
+        return brief_text(self._fit)
+
+    def _repr_html_(self) -> str:
+        from torchkoh.reporting.report import brief_html
+
+        return brief_html(self._fit)
 
     @property
     def type(self) -> str:
@@ -68,6 +79,55 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """A row for each unknown. `lower` and `upper` bound the central 95%; `map` is the optimised joint mode."""
         return self._fit.summary()
+
+    def verdict(self) -> "Verdict":
+        """Whether the result can be trusted, and if not, what to do: the warnings, and checks of the model's fit."""
+        from torchkoh.analysis.verdict import judge
+
+        return judge(self._fit)
+
+    def identifiability(self) -> pd.DataFrame:
+        """A row for each parameter, with what the data say about it.
+
+        Returns:
+            `contraction` (1 less the posterior's variance over the prior's), `shift_if_widened` and
+            `shift_if_narrowed` (the mean's move in sds under a prior twice or half as wide; NaN if that would take
+            long to find), `trades_off_with`, `discrepancy_correlation`, `confounded` and `at_bound`.
+        """
+        from torchkoh.analysis.identifiability import identifiability_table
+
+        return identifiability_table(self._fit)
+
+    def errors(self) -> pd.DataFrame:
+        """For each output, the mean and the maximum absolute error of the predictions, and the errors' sd."""
+        from torchkoh.analysis.residuals import error_table
+
+        return error_table(self._fit)
+
+    def figure(self, name: str) -> "Figure":
+        """One of the figures that `plot` draws, such as "fit", "corner" or "trace"."""
+        from torchkoh.reporting import plots
+
+        return plots.draw(self._fit, name)
+
+    def plot(self, directory: Any = None, *, format: str = "png") -> dict[str, "Figure"]:
+        """Draw every figure that applies, save them if a directory is given, and return them by name."""
+        from torchkoh.reporting import plots
+
+        return plots.write(self._fit, None if directory is None else as_path("directory", directory), format)
+
+    def report(self, path: Any = None) -> str:
+        """Write the report: one self-contained page, or text if the path ends in .txt, .md or .log.
+
+        Returns:
+            The report as text.
+        """
+        from torchkoh.reporting.report import html_report, text_report
+
+        target, text = None if path is None else as_path("The report's path", path), text_report(self._fit)
+        if target is not None:
+            write_text(target, text if target.suffix.lower() in (".txt", ".md", ".log") else html_report(self._fit))
+        return text
 
     def predict(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> pd.DataFrame:
         """Predict at some inputs, averaging over the posterior.

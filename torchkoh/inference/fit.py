@@ -1,8 +1,13 @@
 """A finished run: a posterior, its draws, and what is known about them."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+import math
+import platform
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +20,15 @@ from torchkoh.posterior.averaging import INTERVAL
 from torchkoh.posterior.density import Density
 from torchkoh.posterior.posterior import Posterior
 
+Answer = TypeVar("Answer")
+_LIBRARIES = ("torchkoh", "torch", "numpy", "scipy", "gpytorch", "pyro", "emcee", "pyvbmc")
+
+
+def _versions() -> dict[str, str]:
+    """Those of Python and of the libraries that are in use."""
+    found = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
+    return {"python": platform.python_version()} | {name: str(version) for name, version in found.items() if version}
+
 
 @dataclass
 class Fit:
@@ -25,6 +39,7 @@ class Fit:
         log_density: (chain, draw), in the sampler's coordinates, if the sampler gave it.
         statistics, history: The sampler's figures, single and by iteration.
         settings: The method, the ESS asked for, the seed and the like.
+        memory: What `remembered` analyses have found.
     """
 
     posterior: Posterior
@@ -37,6 +52,8 @@ class Fit:
     statistics: dict[str, Any]
     history: dict[str, Array]
     settings: dict[str, Any]
+    versions: dict[str, str] = field(default_factory=_versions)
+    memory: dict[str, Any] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -55,12 +72,20 @@ class Fit:
     def mode(self) -> Array:
         """The joint mode of the density in the user's units, optimised from the best draws and a few others."""
         density = Density(self.posterior)
-        points = density.to_points(self.thinned(1000 if density._cost < 300 else 100))
+        cheap, dimension = density._cost < 300, len(self.names)
+        # A slow model must not be called for much longer here than it was while sampling.
+        deadline = math.inf if cheap else time.monotonic() + max(20, 0.5 * self.statistics.get("seconds", 0))
+        points = density.to_points(self.thinned(1000))
+        metric, points = covariance_of(points) + 1e-14 * np.eye(dimension), points[:: 1 if cheap else 40]
         heights, gradient = density._heights(points, jacobian=False), partial(density.gradient, jacobian=False)
-        starts = np.vstack([points[np.argsort(-heights)[:3]], points[:: max(len(points) // 3, 1)][:3]])
-        metric = covariance_of(points) + 1e-14 * np.eye(len(self.names))
+        best = points[np.argsort(-heights)]
+        starts = np.vstack([best[:3], points[:: len(points) // 3 + 1]]) if cheap else best[:1]
         climb = start_climb(gradient, starts, np.array([metric] * len(starts)))
-        ascend(gradient, climb, 1e-10 if density._cost < 300 else 1e-5, 500 + 40 * len(self.names))
+
+        def after() -> None:
+            climb.active &= time.monotonic() < deadline
+
+        ascend(gradient, climb, 1e-10 if cheap else 1e-6, 500 + 40 * dimension, after)
         return density.to_values(climb.points[climb.heights.argmax()])
 
     def summary(self) -> pd.DataFrame:
@@ -77,3 +102,15 @@ class Fit:
             "r_hat": self.diagnostics.r_hat,
         }
         return pd.DataFrame(columns, index=self.names)
+
+
+def remembered(analysis: Callable[[Fit], Answer]) -> Callable[[Fit], Answer]:
+    """Run an analysis once for each fit."""
+
+    @wraps(analysis)
+    def recall(fit: Fit) -> Answer:
+        if analysis.__name__ not in fit.memory:
+            fit.memory[analysis.__name__] = analysis(fit)
+        return fit.memory[analysis.__name__]
+
+    return recall

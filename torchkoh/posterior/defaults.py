@@ -31,8 +31,8 @@ def surrogate_nugget() -> Prior:
 
 
 def discrepancy_length(extent: float, dimension: int) -> Prior:
-    return LogNormal(math.log(extent * math.sqrt(dimension)), 0.8)
+    return LogNormal(math.log(0.7 * extent * math.sqrt(dimension)), 0.7)
 
 
 def discrepancy_sd(spread: float) -> Prior:
-    return Gamma(2.0, 4.0 / spread)
+    return Gamma(1.5, 4.5 / spread)

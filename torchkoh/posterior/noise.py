@@ -38,6 +38,14 @@ class StatedNoise:
     factors: Array
     shared: bool
 
+    def description(self, outputs: Sequence[str]) -> dict[str, str]:
+        """The sds that are known. Those that are inferred stand among the priors."""
+        return {
+            f"noise sd of {output}": f"from the column {sd!r}" if isinstance(sd, str) else f"known: {sd!r}"
+            for output, sd in zip(outputs, self.sds, strict=True)
+            if isinstance(sd, str | float)
+        }
+
     def slot(self, outputs: Sequence[str], spreads: Array, unknowns: Unknowns, device: torch.device) -> Slot:
         entries = []
         for output, stated, spread in zip(outputs, self.sds, spreads, strict=True):

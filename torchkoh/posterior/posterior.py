@@ -63,6 +63,11 @@ class Posterior:
         exact = self.likelihood.exact
         return exact is None or exact.parameters.fixed or exact.caller.differentiable
 
+    @property
+    def evaluable(self) -> bool:
+        """False for a stored result that needs the user's function, and was not given it again."""
+        return self.likelihood.exact is None or self.problem.model.function is not None
+
     def with_problem(self, problem: Problem) -> "Posterior":
         """The posterior for other priors or other measured values, without probing the model or refitting."""
         exact, surrogate = self.likelihood.exact, self.likelihood.surrogate

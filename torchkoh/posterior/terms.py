@@ -91,6 +91,12 @@ class SurrogateTerm:
         keep = self.fit == "joint"
         self.frozen = training if keep else replace(training, log_marginal=torch.zeros_like(training.log_marginal))
 
+    @property
+    def description(self) -> str:
+        if self.fit == "joint":
+            return "joint: its hyperparameters are sampled with the parameters"
+        return "modular: its hyperparameters are fitted to the runs first"
+
     def training(self, values: Tensor) -> Training:
         return self.frozen or self.process.train_on(self.slots(values))
 

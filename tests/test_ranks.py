@@ -1,0 +1,49 @@
+"""Simulation-based calibration, and the made-up data that it rests on."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from problems import reference_case
+from rank_check import overconfident
+from twins import twins
+
+import torchkoh as koh
+from torchkoh.posterior.replication import replicate
+
+
+@pytest.mark.parametrize("kind", "ABCD")
+def test_made_up_data_follow_the_likelihood(kind):
+    """The score has mean zero only under the distribution that the likelihood describes."""
+    calibration, generator = twins(kind, ard=False).calibration, np.random.default_rng(0)
+    truth = np.array([float(prior.quantile(0.4)) for prior in calibration.priors.values()])
+    scores = []
+    for _ in range(150):
+        values = torch.tensor(truth[None], requires_grad=True)
+        replicate(calibration._posterior, truth, generator).log_likelihood(values).backward()
+        scores.append(values.grad[0].numpy())
+    assert np.abs(np.mean(scores, 0) / np.std(scores, 0) * np.sqrt(len(scores))).max() < 4.5
+
+
+def test_right_inference_passes():
+    ranks = koh.simulation_based_calibration(reference_case("gravity-A"), 40, seed=0)
+    assert list(ranks.ranks) == ["g", "noise.sd", "(log likelihood)"]
+    assert ranks.summary()["p_value"].min() > 1e-4 and ranks.converged.all()
+    assert len(ranks.plot().axes) == 3
+
+
+def test_a_wrong_likelihood_fails():
+    with overconfident(), overconfident(), overconfident(), pytest.warns(koh.CalibrationWarning, match="not uniform"):
+        ranks = koh.simulation_based_calibration(reference_case("gravity-A"), 40, seed=0)
+    assert not ranks.passed and "FAILED" in repr(ranks)
+
+
+def test_uniform_ranks_seldom_raise_an_alarm():
+    generator = np.random.default_rng(0)
+    tables = (pd.DataFrame(generator.integers(100, size=(200, 2))) for _ in range(300))
+    assert sum(not koh.Ranks(table, np.ones(200, bool), 0).passed for table in tables) <= 11
+
+
+def test_too_few_replications_are_refused():
+    with pytest.raises(koh.InputError, match="replications"):
+        koh.simulation_based_calibration(reference_case("gravity-A"), 5)

@@ -1,0 +1,1 @@
+"""What can be learned about a model and a fit: sensitivity, identifiability, and whether to trust the result."""

@@ -1,0 +1,128 @@
+"""What the data say about each parameter, and what they cannot."""
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from scipy.special import ndtri
+
+from torchkoh.analysis.findings import Finding
+from torchkoh.analysis.prior_shifts import prior_shifts
+from torchkoh.arrays import Array, as_array
+from torchkoh.errors import listing
+from torchkoh.inference.fit import Fit, remembered
+from torchkoh.posterior.prediction import Predictor
+from torchkoh.priors import Prior
+
+_STRONG = 0.7
+_LITTLE_CONTRACTION = 0.2
+
+
+def _contraction(draws: Array, prior: Prior) -> float:
+    """One less the ratio of variances. For a heavy-tailed prior, squared interquartile ranges stand in for them."""
+    spread = prior.quantile((np.arange(2000) + 0.5) / 2000)
+    if spread.std() > 2 * stats.iqr(spread):
+        return float(1 - (stats.iqr(draws) / stats.iqr(spread)) ** 2)
+    return float(1 - draws.var() / spread.var())
+
+
+def _correlation(draws: Array) -> Array:
+    """Between the normal scores of the columns, so that a curved dependence counts too."""
+    scores = ndtri((stats.rankdata(draws, axis=0) - 0.5) / len(draws))
+    scores = (scores - scores.mean(0)) / np.maximum(scores.std(0), 1e-12)
+    return scores.T @ scores / len(scores)
+
+
+def _trade_offs(draws: Array) -> Array:
+    """Which pairs depend strongly on each other: directly, with the others held fixed, or but for a sign."""
+    direct = _correlation(draws)
+    precision = np.linalg.inv(direct + 1e-6 * np.eye(len(direct)))
+    partial = precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
+    folded = _correlation(np.abs(draws - np.median(draws, axis=0)))
+    return (np.abs([direct, partial, folded]).max(0) > _STRONG) & ~np.eye(len(direct), dtype=bool)
+
+
+def _confounding(fit: Fit, columns: list[int]) -> Array:
+    """Each parameter's largest correlation with the discrepancy at a measured input."""
+    problem = fit.posterior.problem
+    if problem.discrepancy is None or not fit.posterior.evaluable:
+        return np.full(len(columns), np.nan)
+    values, inputs = fit.thinned(400), problem.measurements.inputs
+    predictor = Predictor(fit.posterior, values, inputs[:: max(len(inputs) // 30, 1)], "discrepancy")
+    means, variances = (as_array(torch.cat(parts, 2).flatten(1)) for parts in zip(*predictor.moments(), strict=True))
+    centred = values[:, columns] - values[:, columns].mean(0)
+    scale = np.outer(centred.std(0), np.sqrt(means.var(0) + variances.mean(0)))
+    return np.abs(centred.T @ (means - means.mean(0)) / len(values) / np.maximum(scale, 1e-300)).max(1)
+
+
+def _crowded_bound(draws: Array, prior: Prior) -> str:
+    """The bound against which the data push the posterior, if any."""
+    level = float(prior.cdf(np.median(draws)))
+    for name, bound, pushed in zip(("lower", "upper"), prior.support, (level < 0.25, level > 0.75), strict=True):
+        if pushed and np.mean(np.abs(draws - bound) < 0.25 * draws.std()) > 0.1:
+            return name
+    return ""
+
+
+@remembered
+def _quick_table(fit: Fit) -> pd.DataFrame:
+    priors = fit.posterior.problem.model._priors
+    names, columns = list(priors), [fit.names.index(name) for name in priors]
+    draws = fit.thinned(4000)[:, columns]
+    pairs, confounding = list(zip(draws.T, priors.values(), strict=True)), _confounding(fit, columns)
+    table = {
+        "contraction": [_contraction(*pair) for pair in pairs],
+        "trades_off_with": [
+            tuple(names[index] for index in row.nonzero()[0]) for row in (_trade_offs(draws) if names else ())
+        ],
+        "discrepancy_correlation": confounding,
+        "confounded": confounding > _STRONG,
+        "at_bound": [_crowded_bound(*pair) for pair in pairs],
+    }
+    return pd.DataFrame(table, index=names)
+
+
+def identifiability_table(fit: Fit) -> pd.DataFrame:
+    table, shifts = _quick_table(fit).copy(), prior_shifts(fit)
+    table.insert(1, "shift_if_widened", shifts[:, 0])
+    table.insert(2, "shift_if_narrowed", shifts[:, 1])
+    return table
+
+
+def _groups(partners: dict[str, tuple[str, ...]]) -> list[list[str]]:
+    """Join parameters that are linked by trade-offs."""
+    groups: list[set[str]] = []
+    for name, others in partners.items():
+        linked = {name, *others}.union(*(group for group in groups if group & {name, *others}))
+        groups = [*(group for group in groups if not group & linked), linked]
+    return [[name for name in partners if name in group] for group in groups if len(group) > 1]
+
+
+def identifiability_findings(fit: Fit) -> list[Finding]:
+    table, found = _quick_table(fit), []
+    for group in _groups(dict(zip(table.index, table["trades_off_with"], strict=True))):
+        text = f"{listing(group[:-1])} and {group[-1]!r} trade off: a change in one is made up for by the rest. "
+        if table.loc[group, "contraction"].min() < 0.8:
+            remedy = (
+                "The data fix a combination of them better than each alone. Fix one, or measure what tells them apart."
+            )
+            found.append(Finding("caution", text + remedy))
+        else:
+            found.append(Finding("note", text + "Each is well determined, but use their draws together."))
+    if confounded := list(table.index[table["confounded"]]):
+        text = (
+            f"{listing(confounded)}: confounded with the discrepancy. Another value with another bias fits as well, so "
+            "the interval rests partly on the priors; predictions near the data are not harmed. If you know how large "
+            "the bias can be, say so with Discrepancy(priors={'sd': ...})."
+        )
+        found.append(Finding("caution", text))
+    if vague := list(table.index[table["contraction"] < _LITTLE_CONTRACTION]):
+        text = f"{listing(vague)}: the posterior is about as wide as the prior. Do not quote it as a measurement."
+        found.append(Finding("caution", text))
+    for name, side in table["at_bound"][table["at_bound"] != ""].items():
+        text = (
+            f"{name!r} piles up at the {side} bound of its prior. Widen the prior if that bound is not physical; if "
+            "it is, the model may be biased."
+        )
+        found.append(Finding("caution", text))
+    return found

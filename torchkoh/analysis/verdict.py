@@ -1,0 +1,65 @@
+"""The plain answer to "can this be trusted, and if not, what should I do?"."""
+
+import textwrap
+from dataclasses import dataclass
+
+from torchkoh.analysis.findings import Finding
+from torchkoh.analysis.identifiability import identifiability_findings
+from torchkoh.analysis.residuals import residual_findings
+from torchkoh.inference.fit import Fit, remembered
+
+_LEVELS = ("problem", "caution", "note")
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """Whether a result can be trusted.
+
+    Attributes:
+        findings: The gravest first. Each has a `level` ("problem", "caution" or "note") and a `text`.
+    """
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def level(self) -> str:
+        """The gravest level among the findings, or "good" if there are only notes."""
+        return next((finding.level for finding in self.findings if finding.level != "note"), "good")
+
+    @property
+    def trustworthy(self) -> bool:
+        """Whether no check found a problem. There may still be cautions."""
+        return self.level != "problem"
+
+    @property
+    def headline(self) -> str:
+        return {
+            "problem": "Do not trust this result yet.",
+            "caution": "This result can be used, with care.",
+            "good": "This result can be trusted: the sampler converged, and no check found a problem.",
+        }[self.level]
+
+    def __repr__(self) -> str:
+        items = (f"- {finding.level.capitalize()}: {finding.text}" for finding in self.findings)
+        wrapped = (
+            textwrap.fill(item, 110, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+            for item in items
+        )
+        return "\n".join([self.headline, *wrapped])
+
+
+@remembered
+def judge(fit: Fit) -> Verdict:
+    """Draws that have not converged say nothing of the model, so only the warnings are given then."""
+    findings = [
+        Finding("caution" if fit.converged or index else "problem", text) for index, text in enumerate(fit.warnings)
+    ]
+    if fit.converged:
+        if fit.posterior.evaluable:
+            findings += residual_findings(fit)
+        else:
+            findings.append(
+                Finding("caution", "The fit to the measurements was not checked: that needs the model's function.")
+            )
+        findings += identifiability_findings(fit)
+    return Verdict(tuple(sorted(findings, key=lambda finding: _LEVELS.index(finding.level))))
