@@ -1,0 +1,54 @@
+"""The surrogate's mean alone, at fixed inputs: a matrix product for each batch, and no covariance."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.gp.separation import Separation
+from torchkoh.posterior.problem import Problem
+from torchkoh.posterior.terms import SurrogateTerm
+from torchkoh.posterior.unknowns import Unknowns
+
+_MOST_DIFFERENCES = 2**19
+
+
+class SurrogateMean:
+    """Maps all of the model's parameters (batch, p) to outputs (batch, outputs, n).
+
+    Args:
+        term: A calibration's surrogate. Unless its hyperparameters are settled, they are fitted to the runs.
+
+    Attributes:
+        error: The mean squared leave-one-out error of each output's runs.
+    """
+
+    def __init__(self, problem: Problem, term: SurrogateTerm | None, inputs: Array, device: torch.device) -> None:
+        assert problem.surrogate is not None and problem.runs is not None
+        if term is None or term.frozen is None:
+            modular = replace(problem, surrogate=replace(problem.surrogate, fit="modular"))
+            term = SurrogateTerm(modular, Unknowns(), device)
+        process, training = term.process, term.frozen
+        assert training is not None
+        length_x, self._length = training.hyperparameters.lengths
+        self._process = process
+        self._varied = [list(problem.model.parameters).index(name) for name in problem.runs.varied]
+        weights = torch.linalg.solve_triangular(training.factor.mT, training.whitened, upper=True)
+        nearness = [
+            process.input_kernel.between(Separation(process.run_inputs, part), length_x)
+            for part in as_tensor(inputs, device).split(256)
+        ]
+        self._weights = weights * torch.cat(nearness, -1)
+        # Rasmussen and Williams (2006), equation 5.12. A run that lacks an output has no weight.
+        residuals = weights[..., 0] / torch.cholesky_inverse(training.factor).diagonal(dim1=-2, dim2=-1)
+        counts = residuals.shape[-1] if process.present is None else process.present.sum(-1)
+        self.error = as_array(residuals.square().sum(-1) / counts)[0]
+
+    def __call__(self, parameters: Tensor) -> Tensor:
+        kernel, runs = self._process.parameter_kernel, self._process.run_parameters
+        means = [
+            kernel.between(Separation(part, runs), self._length) @ self._weights
+            for part in parameters[:, self._varied].split(max(1, _MOST_DIFFERENCES // runs.numel()))
+        ]
+        return torch.cat(means, 2)[0].transpose(0, 1) + self._process.centre

@@ -1,0 +1,181 @@
+"""Global sensitivity analysis: which parameters an output depends on, and which can be fixed."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchkoh.analysis.sobol import decompose
+from torchkoh.analysis.sobol_table import advise, doubts, tabulate
+from torchkoh.arrays import CPU, Array, as_array, as_tensor
+from torchkoh.calibration import Calibration
+from torchkoh.data.observations import Measurements, with_shared_inputs
+from torchkoh.data.ranges import inputs_outside, priors_outside
+from torchkoh.data.table import as_table
+from torchkoh.errors import InputError, is_number, listing, require_count, require_flag, require_positive, warn
+from torchkoh.gp.settings import Surrogate
+from torchkoh.model import Model
+from torchkoh.model.probing import choose_caller
+from torchkoh.posterior.posterior import Posterior
+from torchkoh.posterior.problem import Problem
+from torchkoh.posterior.statement import state_problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BATCH = 1024
+_MOST_RUN_POINTS = 200
+
+
+def _read_points(model: Model, inputs: Any) -> Array:
+    if not model.inputs:
+        if inputs is not None and not (isinstance(inputs, Mapping) and not inputs):
+            raise InputError("The model has no inputs. Leave inputs out, or name them in Model(inputs=[...]).")
+        return np.zeros((1, 0))
+    if inputs is None:
+        raise InputError(
+            f"The indices depend on the inputs {listing(model.inputs)}. Give their values, as in "
+            f"inputs={{{model.inputs[0]!r}: [1.0, 2.0]}}, or pass a Calibration to use the measured ones."
+        )
+    return as_table(inputs, "inputs").named(model.inputs).numbers(model.inputs)
+
+
+def _problem_of_runs(model: Model, inputs: Any, simulations: Any, surrogate: Any) -> tuple[Problem, list[str]]:
+    """State a surrogate without measurements. A stand-in for them only says which inputs it must cover."""
+    stand_in: Any
+    if simulations is None or is_number(simulations):
+        stand_in = np.pad(_read_points(model, inputs), ((0, 0), (0, len(model.outputs))))
+    else:
+        simulations = as_table(simulations, "simulations")
+        if model._inputs_open:
+            model = with_shared_inputs(model, simulations, simulations, ())
+        every = [*model.inputs, *model.parameters, *model.outputs]
+        order = every if simulations.width == len(every) else [*model.inputs, *model._priors, *model.outputs]
+        stand_in = simulations = simulations.named(order)
+    problem, notes = state_problem(model, stand_in, simulations, surrogate, False, None, True)
+    if inputs is not None or not model.inputs:
+        _read_points(problem.model, inputs)  # Refuse bad inputs before the surrogate is fitted.
+    return problem, notes
+
+
+def _measured(measurements: Measurements) -> Array:
+    """Mark each distinct input once for each output that was measured there, or that was measured nowhere."""
+    wanted = np.zeros(measurements.outputs.T.shape, dtype=bool)
+    for marks, values in zip(wanted, measurements.outputs.T, strict=True):
+        rows = np.flatnonzero(~np.isnan(values) | np.isnan(values).all())
+        marks[rows[np.unique(measurements.inputs[rows], axis=0, return_index=True)[1]]] = True
+    return wanted
+
+
+def _choose_points(model: Model, inputs: Any, problem: Problem | None, *, measured: bool) -> tuple[Array, Array]:
+    """Return the input points, and which of them count for each output."""
+    if inputs is not None or not model.inputs or problem is None:
+        points = _read_points(model, inputs)
+    elif measured:
+        return problem.measurements.inputs, _measured(problem.measurements)
+    else:
+        assert problem.runs is not None
+        points = np.unique(problem.runs.inputs, axis=0)
+        points = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_RUN_POINTS)).round().astype(int)]
+    return points, np.ones((len(model.outputs), len(points)), dtype=bool)
+
+
+def _response(
+    model: Model, problem: Problem | None, posterior: Posterior | None, points: Array, device: torch.device
+) -> tuple[Callable[[Tensor], Tensor], Array | None, list[str]]:
+    """Return the map from parameters to outputs, its error if it is a surrogate, and warnings."""
+    if problem is None or problem.runs is None:
+        given = as_tensor(points, device)
+        caller, notes = choose_caller(model, given)
+        return (lambda parameters: caller(given, parameters)), None, notes
+    from torchkoh.analysis.surrogate_mean import SurrogateMean  # A function needs no GPyTorch.
+
+    mean = SurrogateMean(problem, posterior.likelihood.surrogate if posterior else None, points, device)
+    notes = [*inputs_outside(model, problem.runs, points, "input points"), *priors_outside(model, problem.runs)]
+    return mean, mean.error, notes
+
+
+def sobol(
+    model_or_calibration: Model | Calibration,
+    inputs: Any = None,
+    *,
+    simulations: Any = None,
+    surrogate: bool | Surrogate | None = None,
+    second_order: bool = False,
+    pointwise: bool = False,
+    threshold: float = 0.01,
+    samples: int = 8192,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The share of each output's variance that each parameter causes, under the priors.
+
+    Where there is a surrogate, its mean is analysed in place of the function.
+
+    Args:
+        model_or_calibration: What is analysed. Measured values, noise and discrepancy play no part.
+        inputs: A table of one or more input points. By default the measured ones, or else those of the runs.
+        simulations: For a `Model`: a table of its runs, or how many to make. It implies a surrogate.
+        surrogate: For a `Model`: True or a `Surrogate`. It is always fitted to the runs alone.
+        second_order: Whether to add `second[name]`, `second_lower[name]` and `second_upper[name]` for each
+            parameter: its interaction with the row's. It nearly doubles the cost.
+        pointwise: Whether each input point has rows of its own. Otherwise points are weighted by their variance.
+        threshold: The total index below which a parameter is negligible.
+        samples: The base sample, rounded up to a power of two. Each costs two evaluations and one per parameter.
+        seed: The same seed gives the same table.
+        progress: Whether a long analysis shows progress in a terminal.
+
+    Returns:
+        `output, parameter, first, total`, the 95% intervals of the sampling error (`first_lower, first_upper,
+        total_lower, total_upper`) and `advice`: "fix" if the parameter is negligible for every output at every
+        point, "keep" if it matters somewhere, and otherwise "unknown". An output that fails or is constant has
+        NaN indices, and a warning names it.
+    """
+    second_order, pointwise = require_flag("second_order", second_order), require_flag("pointwise", pointwise)
+    samples, seed = require_count("samples", samples, 256), require_count("seed", seed, 0)
+    require_flag("progress", progress)
+    if require_positive("threshold", threshold) >= 1:
+        raise InputError(f"threshold is a share of the variance, such as 0.01, and cannot be {threshold!r}.")
+    if not isinstance(model_or_calibration, Model | Calibration):
+        kind = type(model_or_calibration).__name__
+        raise InputError(f"sobol needs a torchkoh.Model or a torchkoh.Calibration, not a {kind}.")
+    posterior, problem, device = None, None, CPU
+    notes: list[str] = []
+    model = model_or_calibration if isinstance(model_or_calibration, Model) else model_or_calibration.model
+    if not model._priors:
+        raise InputError("Every parameter is fixed, so nothing varies. Give a parameter a prior.")
+    if isinstance(model_or_calibration, Calibration):
+        if simulations is not None or surrogate is not None:
+            raise InputError("A Calibration brings its own runs and surrogate. To use others, pass its .model.")
+        posterior = model_or_calibration._posterior
+        problem, device = posterior.problem, posterior.device
+    elif model.function is None and simulations is None:
+        raise InputError("The model has no function, so it needs its runs. Pass them as a table in simulations=...")
+    elif simulations is not None or (surrogate is not None and surrogate is not False):
+        problem, notes = _problem_of_runs(model, inputs, simulations, surrogate)
+        model = problem.model
+    points, wanted = _choose_points(model, inputs, problem, measured=posterior is not None)
+    respond, error, response_notes = _response(model, problem, posterior, points, device)
+
+    def evaluate(unit: Array) -> Array:
+        with torch.no_grad():
+            parameters = as_tensor(model._parameters_at(unit), device)
+            return np.concatenate([as_array(respond(batch)) for batch in parameters.split(_BATCH)])
+
+    shape = (len(model.outputs), len(points))
+    parts = decompose(
+        evaluate, len(model._priors), shape, samples=samples, second_order=second_order, seed=seed, progress=progress
+    )
+    reasons, doubtful = doubts(model, parts, wanted, error, pointwise=pointwise)
+    warn(dict.fromkeys([*notes, *response_notes, *reasons]))
+    return tabulate(model, parts, advise(parts, wanted, doubtful, threshold), points if pointwise else None, wanted)
+
+
+def plot_sobol(table: pd.DataFrame) -> "Figure":
+    """Bars of the first-order and total indices in a table from `sobol`, with a panel for each output and point."""
+    from torchkoh.reporting.sobol_plot import plot_indices
+
+    return plot_indices(table)
