@@ -117,9 +117,9 @@ def test_harness_catches_a_wrong_sampler():
 
 
 @pytest.mark.parametrize("engine", ["auto", "nuts", "emcee"])
-def test_harness_catches_a_wrong_posterior(engine):
-    result = problem("A", 2, "known").calibration.run(ENGINES[engine], ess=400, seed=1, progress=False)
-    assert errors(result, answer("C", 2, "known")[1]) > LIMIT
+def test_harness_catches_an_ignored_output(engine):
+    result = problem("A", 1, "known").calibration.run(ENGINES[engine], ess=400, seed=1, progress=False)
+    assert errors(result, answer("A", 2, "known")[1]) > LIMIT
 
 
 @pytest.mark.slow
