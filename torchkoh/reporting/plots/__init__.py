@@ -1,0 +1,78 @@
+"""The figures of a finished run. They are made without pyplot, so they need no display and change no setting."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from torchkoh.errors import InputError, listing, require_choice
+from torchkoh.files import replacing
+from torchkoh.inference.fit import Fit
+from torchkoh.reporting.plots.captions import CAPTIONS
+from torchkoh.reporting.plots.chains import plot_autocorrelation, plot_r_hat, plot_trace
+from torchkoh.reporting.plots.corner import plot_corner
+from torchkoh.reporting.plots.correlations import plot_correlations
+from torchkoh.reporting.plots.discrepancy import plot_discrepancy
+from torchkoh.reporting.plots.errors import plot_errors
+from torchkoh.reporting.plots.predictions import plot_fit
+from torchkoh.reporting.plots.priors import plot_priors
+from torchkoh.reporting.plots.sheet import Sheet
+from torchkoh.reporting.plots.variational import plot_vbmc
+
+__all__ = ["CAPTIONS", "available", "draw", "write"]
+
+_PLOTS: dict[str, Callable[[Fit], Sheet]] = {
+    "fit": plot_fit,
+    "discrepancy": plot_discrepancy,
+    "errors": plot_errors,
+    "corner": plot_corner,
+    "priors": plot_priors,
+    "correlations": plot_correlations,
+    "trace": plot_trace,
+    "autocorrelation": plot_autocorrelation,
+    "r_hat": plot_r_hat,
+    "vbmc": plot_vbmc,
+}
+
+
+def _obstacle(fit: Fit, name: str) -> str | None:
+    """Why a figure does not apply, if it does not."""
+    if name == "discrepancy" and fit.posterior.problem.discrepancy is None:
+        return "the calibration has no discrepancy (discrepancy=True adds one)"
+    if name in ("fit", "discrepancy", "errors"):
+        return None if fit.posterior.evaluable else "it needs the model's function (pass it in when loading the result)"
+    if name == "vbmc":
+        return None if "elbo" in fit.history else "the method was not VBMC"
+    if name in ("trace", "autocorrelation", "r_hat") and "elbo" in fit.history:
+        return "VBMC runs no chains"
+    if len(fit.names) < (2 if name == "correlations" else 1):
+        return "too few unknowns were inferred"
+    return None
+
+
+def available(fit: Fit) -> list[str]:
+    """The names of the figures that apply, in reading order."""
+    return [name for name in _PLOTS if _obstacle(fit, name) is None]
+
+
+def draw(fit: Fit, name: str) -> Figure:
+    """One figure, marked if the run did not converge."""
+    if obstacle := _obstacle(fit, require_choice("The figure's name", name, list(_PLOTS))):
+        raise InputError(f"There is no {name!r} figure, because {obstacle}. Choose from {listing(available(fit))}.")
+    figure = _PLOTS[name](fit)
+    if not fit.converged:
+        figure.flag("NOT CONVERGED: do not rely on this")
+    return figure
+
+
+def write(fit: Fit, directory: str | os.PathLike[str] | None, format: str = "png") -> dict[str, Figure]:
+    """Draw every figure that applies, and save each as NAME.FORMAT unless the directory is None."""
+    require_choice("format", format, [name for name in FigureCanvasBase.get_supported_filetypes() if name != "pgf"])
+    figures = {name: draw(fit, name) for name in available(fit)}
+    if directory is not None:
+        for name, figure in figures.items():
+            with replacing(Path(directory) / f"{name}.{format}") as scratch:
+                figure.savefig(scratch, format=format)
+    return figures

@@ -1,0 +1,44 @@
+"""What each figure shows and what is a bad sign, for a reader with little statistics."""
+
+CAPTIONS: dict[str, str] = {
+    "fit": (
+        "The measurements against the calibrated model, and against the model corrected by its discrepancy if it has "
+        "one, with 95% intervals. It is a bad sign if the measurements stray from the prediction in a pattern."
+    ),
+    "discrepancy": (
+        "What must be added to the model to match reality, with a 95% interval. Where the interval excludes zero the "
+        "model is biased, and if it is very wide the data cannot tell that bias from a change in the parameters."
+    ),
+    "errors": (
+        "Each measurement less its prediction. The errors should scatter evenly about zero and mostly within the "
+        "noise; a curve, a trend or a funnel means that the model or the noise is misdescribed."
+    ),
+    "corner": (
+        "The plausible values of each unknown (on the diagonal) and of each pair (below it). A thin ridge means that "
+        "two unknowns trade off, and separate islands mean that there is more than one answer."
+    ),
+    "priors": (
+        "What was assumed about each unknown before the data (the prior) and what is known after (the posterior). If "
+        "they look alike the data taught little, and a posterior pressed against an edge suggests too narrow a prior."
+    ),
+    "correlations": (
+        "How strongly each pair of unknowns moves together, from −1 to 1. Near either end, the data pin down a "
+        "combination of the two much better than each alone."
+    ),
+    "trace": (
+        "The values that the sampler's chains visited, in order. They should overlap in one level, fuzzy band; drift, "
+        "flat stretches or chains that stay apart mean that the sampling cannot be trusted."
+    ),
+    "autocorrelation": (
+        "How much each draw resembles those before it. It should fall quickly to zero; a slow fall means that the "
+        "draws hold less information than their number suggests."
+    ),
+    "r_hat": (
+        "How well the sampler's chains agree on each unknown, where 1 is perfect. Above 1.01 the run should be "
+        "longer, and above 1.05 its result should not be used."
+    ),
+    "vbmc": (
+        "How VBMC's approximation settled: the ELBO should level off, the change between iterations should fall "
+        "towards zero, and the reliability index should end below 1. Otherwise the approximation is unfinished."
+    ),
+}

@@ -1,0 +1,119 @@
+"""The posterior of each unknown and of each pair.
+
+All cells share one axes, in which each is a unit square: hundreds of real axes would take many seconds.
+"""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from scipy import ndimage
+
+from torchkoh.arrays import Array
+from torchkoh.inference.fit import Fit
+from torchkoh.posterior.averaging import INTERVAL
+from torchkoh.reporting.plots.correlations import correlation_matrix
+from torchkoh.reporting.plots.margins import Window, window_of
+from torchkoh.reporting.plots.sheet import BLUE, GREEN, INK, RED, Sheet, blank
+from torchkoh.reporting.plots.text import WholeNumbers, digits_to_resolve, label, length, number
+
+_MOST = 20
+_BINS = 40
+_PITCH = 1.08
+_SHADES = ("#B5D8EE", "#4C9BCB")
+
+
+def _chosen(fit: Fit) -> list[int]:
+    """The model's parameters come first, and among them those that are most correlated."""
+    strength = np.nan_to_num(np.abs(correlation_matrix(fit) - np.eye(len(fit.names)))).max(1)
+    strength += 2 * np.isin(fit.names, list(fit.posterior.problem.model.parameters))
+    return sorted(np.argsort(-strength, kind="stable")[:_MOST].tolist())
+
+
+def _mode(fit: Fit) -> Array:
+    """NaN where it cannot be found, so that the rest is still drawn."""
+    findable = np.isfinite(fit.flat).all() and (fit.posterior.evaluable or "mode" in vars(fit))
+    try:
+        return fit.mode if findable else np.full(len(fit.names), np.nan)
+    except (ValueError, np.linalg.LinAlgError):
+        return np.full(len(fit.names), np.nan)
+
+
+def _pair(axes: Axes, left: float, bottom: float, across: Array, up: Array) -> None:
+    """Shade the densest regions that hold 95% and 50% of the draws."""
+    counts = np.histogram2d(up, across, _BINS, [(0, 1), (0, 1)])[0]
+    if not counts.any():
+        return
+    smooth = ndimage.gaussian_filter(counts, np.clip(6 * len(up) ** (-1 / 6), 0.8, 2.5))
+    ordered = np.sort(smooth, axis=None)[::-1]
+    outer, inner = ordered[np.searchsorted(ordered.cumsum(), np.array([0.95, 0.5]) * ordered.sum())]
+    places = np.r_[0, (np.arange(_BINS) + 0.5) / _BINS, 1]
+    levels = [0.999 * outer, inner, 2 * ordered[0]]
+    axes.contourf(left + places, bottom + places, np.pad(smooth, 1, "edge"), levels, colors=_SHADES)
+
+
+def _single(axes: Axes, left: float, bottom: float, shares: Array, marks: Array) -> None:
+    counts, edges = np.histogram(shares, _BINS if len(shares) > 5000 else _BINS // 2, (0, 1))
+    heights = bottom + 0.92 * counts / max(counts.max(), 1)
+    lower, upper = left + marks[3:].clip(0, 1)
+    axes.fill_between([lower, upper], bottom, bottom + 1, color="0.92", linewidth=0, label="95% interval")
+    axes.fill_between(left + edges, bottom, np.r_[heights, bottom], step="post", color=_SHADES[1], linewidth=0)
+    styles = (("MAP", RED, "-"), ("mean", INK, "--"), ("median", GREEN, ":"))
+    for mark, (name, colour, style) in zip(marks, styles, strict=False):
+        if -1e-6 <= mark <= 1 + 1e-6:
+            axes.plot([left + mark] * 2, [bottom, bottom + 1], style, color=colour, linewidth=1.4, label=name)
+
+
+def _ticks(windows: list[Window], origins: Array, most: int) -> tuple[list[float], list[str]]:
+    places, texts = [], []
+    for window, origin in zip(windows, origins, strict=True):
+        values = window.ticks(most)
+        places += (origin + window.share(values)).tolist()
+        texts += [number(value) for value in values] if window.logarithmic else WholeNumbers().format_ticks(values)
+    return places, texts
+
+
+def plot_corner(fit: Fit) -> Sheet:
+    chosen, priors = _chosen(fit), list(fit.posterior.space.priors.values())
+    count, draws = len(chosen), fit.thinned(20_000)[:, chosen]
+    windows = [window_of(column, priors[index].support) for index, column in zip(chosen, draws.T, strict=True)]
+    flat = fit.flat[:, chosen]
+    figures = np.vstack([_mode(fit)[chosen], flat.mean(0), np.quantile(flat, [0.5, *INTERVAL], axis=0)]).T
+    marks = np.array([window.share(row) for window, row in zip(windows, figures, strict=True)])
+    shares = [window.share(column) for window, column in zip(windows, draws.T, strict=True)]
+    names = [label(fit.posterior.problem.model, fit.names[index]) for index in chosen]
+    seen = np.abs(marks[:, 0] - 0.5) <= 0.5 + 1e-6
+    notes = [
+        "Each name stands for its row and its column. Under it: the median and the 95% interval.",
+        "Pairs: dark holds 50% of the draws, and light 95%." * (count > 1),
+        "A MAP that is not marked lies beyond the range shown, or is unknown." * (not seen.all()),
+        f"{count} of {len(fit.names)} unknowns are shown: parameters first, and the most correlated."
+        * (count < len(fit.names)),
+    ]
+    side = float(np.clip(1.45 * count, 3.8, 8 + 0.25 * count))
+    cell = side / count
+    sheet = blank("Posterior", side + 1.0 + max(2.2, 0.075 * max(map(length, names[-3:])) + 0.7), side + 0.75, notes)
+    axes = sheet.place(0.8, 0.05, side, side)
+    lefts = _PITCH * np.arange(count)
+    bottoms = lefts[::-1]
+    frames: list[Array] = []
+    for row, bottom in enumerate(bottoms):
+        _single(axes, lefts[row], bottom, shares[row], marks[row])
+        for column in range(row):
+            _pair(axes, lefts[column], bottom, shares[column], shares[row])
+        frames += [np.add([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)], (left, bottom)) for left in lefts[: row + 1]]
+        median, lower, upper = figures[row, 2:]
+        digits = 3 if windows[row].logarithmic else max(digits_to_resolve([lower, upper], upper - lower), 3)
+        text = f"{names[row]}{' (log scale)' * windows[row].logarithmic}\n"
+        text += f"{number(median, digits)} [{number(lower, digits)}, {number(upper, digits)}]"
+        axes.text(lefts[row] + 1 + 0.08 / cell, bottom + 0.5, text, va="center", size=9, linespacing=1.4, usetex=False)
+    rows, columns = np.nonzero(np.tril(np.outer(seen, seen), -1))
+    modes = lefts[columns] + marks[columns, 0], bottoms[rows] + marks[rows, 0]
+    axes.plot(*modes, "o", color=RED, markeredgecolor="white", markeredgewidth=0.7, markersize=4 + min(cell, 2))
+    axes.add_collection(LineCollection(frames, colors=BLUE, alpha=0.35, linewidths=0.6))
+    most = 5 if cell > 1.8 else 3 if cell > 0.9 else 2
+    axes.set_xticks(*_ticks(windows, lefts, most), rotation=90 if count > 1 else 0)
+    axes.set_yticks(*_ticks(windows[1:], bottoms[1:], most))
+    axes.set(xlim=(-0.01, lefts[-1] + 1.01), ylim=(-0.01, lefts[-1] + 1.01))
+    axes.spines[:].set_visible(False)
+    sheet.explain()
+    return sheet

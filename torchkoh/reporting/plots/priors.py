@@ -1,0 +1,59 @@
+"""Each unknown's prior against its posterior."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from torchkoh.arrays import Array
+from torchkoh.inference.fit import Fit
+from torchkoh.priors import Prior
+from torchkoh.reporting.plots.margins import Window, window_of
+from torchkoh.reporting.plots.sheet import BLUE, MOST_PANELS, ORANGE, Sheet, first_of, grid, name_panel
+from torchkoh.reporting.plots.text import label, number
+
+_REACH = 4
+"""How many posterior widths of the prior are shown on each side."""
+
+
+def _joint_window(near: Window, prior: Prior) -> Window:
+    """Widen the posterior's window to the prior's bulk, but not until the posterior is a mere line."""
+    low, high = np.where(np.isfinite(prior.support), prior.support, prior.quantile([0.02, 0.98]))
+    if near.logarithmic:
+        low, high = max(prior.quantile(0.02), near.low / 1e3), min(high, near.high * 1e3)
+    else:
+        reach = _REACH * (near.high - near.low)
+        low, high = max(low, near.low - reach), min(high, near.high + reach)
+    return Window(float(min(low, near.low)), float(max(high, near.high)), near.logarithmic)
+
+
+def _panel(axes: Axes, name: str, draws: Array, prior: Prior) -> None:
+    near = window_of(draws, prior.support)
+    wide = _joint_window(near, prior)
+    bins, edges = near.edges(30), wide.edges(150)
+    posterior = np.histogram(draws, bins)[0] / len(draws) / np.diff(wide.share(bins))
+    density = np.diff(prior.cdf(edges)) * 150
+    top = max(posterior.max(), np.quantile(density, 0.97)) or 1
+    factor = 10.0 ** np.floor(np.log10(top / density.max())) if 1e-300 < density.max() < top / 20 else 1
+    axes.stairs(posterior, bins, fill=True, color=BLUE, alpha=0.75, label="posterior")
+    axes.plot(wide.edges(300)[1::2], factor * density, color=ORANGE, linewidth=1.8, label="prior")
+    if wide.logarithmic:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(numticks=5))
+        axes.xaxis.set_minor_locator(NullLocator())
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    axes.set(xlim=(wide.low, wide.high), ylim=(0, 1.08 * top), yticks=[])
+    axes.spines["left"].set_visible(False)
+    shown = density.mean()
+    remarks = [f"{f'{shown:.0%}' if shown >= 0.01 else '<1%'} of prior in view"] if shown < 0.9 else []
+    remarks += [f"drawn ×{number(factor)}" if remarks else f"prior drawn ×{number(factor)}"] * int(factor > 1)
+    name_panel(axes, name, ", ".join(remarks))
+    axes.xaxis.label.set(color="0.4", size=7.5)
+
+
+def plot_priors(fit: Fit) -> Sheet:
+    priors = list(fit.posterior.space.priors.items())[:MOST_PANELS]
+    sheet, panels = grid("Prior and posterior", len(priors), [first_of(len(fit.names))], compact=True)
+    for axes, (name, prior), draws in zip(panels, priors, fit.flat.T, strict=False):
+        _panel(axes, label(fit.posterior.problem.model, name), draws, prior)
+    sheet.explain()
+    return sheet
