@@ -92,7 +92,8 @@ def test_failed_and_constant_outputs_are_named():
 
 def test_infinite_variance_is_named():
     with pytest.warns(koh.CalibrationWarning, match="may be infinite"):
-        table = sobol(koh.Model(lambda a, b: a + b, parameters={"a": koh.Cauchy(0, 1), "b": koh.Normal(0, 1)}))
+        priors = {"a": koh.Cauchy(0, 1), "b": koh.Normal(0, 1)}
+        table = sobol(koh.Model(lambda a, b: a + b, parameters=priors), samples=4096)
     assert "fix" not in table["advice"].tolist()
 
 

@@ -65,6 +65,12 @@ class Decomposition:
         margin = stats.t.ppf(0.975, count - 1) * ((part - index * variance) / whole).std(0, ddof=1) / math.sqrt(count)
         return np.stack([index, index - margin, index + margin])
 
+    def margins(self, wanted: Array, *, pointwise: bool) -> Array:
+        """The largest half-width of each output's first-order and total intervals; zero if it has none."""
+        shown, counted = (self, wanted) if pointwise else (self.pooled(wanted), True)
+        index, _, upper = np.concatenate([shown.indices(shown.first), shown.indices(shown.total)], 1)
+        return np.nan_to_num(upper - index).max((0, 2), where=counted, initial=0)
+
     @property
     def variance_error(self) -> Array:
         """The relative standard error of the variance itself, (outputs, points)."""

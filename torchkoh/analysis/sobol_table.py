@@ -26,12 +26,10 @@ def doubts(
         surrogate_error: The mean squared error with which a surrogate predicts each output's runs.
     """
     pooled, notes = parts.pooled(wanted), []
-    shown, shown_where = (parts, wanted) if pointwise else (pooled, wanted.any(1, keepdims=True))
     variance = parts.variance.mean(0)
     failed, constant = np.isnan(variance) & wanted, (variance == 0) & wanted
-    unsteady = ((parts.variance_error > _MOST_VARIANCE_ERROR) & wanted).any(1)
-    margins = [np.subtract(*shown.indices(part)[[2, 0]]) for part in (shown.first, shown.total)]
-    imprecise = ((np.concatenate(margins) > _MOST_MARGIN) & shown_where).any((0, 2))
+    unsteady = np.asarray(((parts.variance_error > _MOST_VARIANCE_ERROR) & wanted).any(1))
+    imprecise = (parts.margins(wanted, pointwise=pointwise) > _MOST_MARGIN) & ~unsteady
     doubtful = failed.any(1) | unsteady
 
     def where(points: Array, index: int) -> str:
@@ -62,7 +60,7 @@ def doubts(
             "may be infinite, so neither the indices nor their intervals can be trusted. Use priors with lighter "
             "tails, study the logarithm of the output, or raise samples."
         )
-    if (imprecise := imprecise & ~unsteady).any():
+    if imprecise.any():
         notes.append(
             f"Some indices of {listing(compress(model.outputs, imprecise))} are uncertain by more than "
             f"{_MOST_MARGIN}. Raise samples."
@@ -83,7 +81,7 @@ def tabulate(model: Model, parts: Decomposition, advice: Array, points: Array | 
     """A row for each output and parameter, and if `points` are given, for each wanted one of those too."""
     names = list(model._priors)
     if points is None:
-        parts, wanted = parts.pooled(wanted), wanted.any(1, keepdims=True)
+        parts, wanted = parts.pooled(wanted), np.ones((len(wanted), 1), dtype=bool)
     output, point, parameter = np.nonzero(np.repeat(wanted[..., None], len(names), -1))
     columns: dict[str, Array] = {"output": np.array(model.outputs)[output], "parameter": np.array(names)[parameter]}
     orders = {

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 _BATCH = 1024
 _MOST_RUN_POINTS = 200
+_SAMPLES = (4096, 16384, 65536)
+_MARGIN = 0.01
 
 
 def _read_points(model: Model, inputs: Any) -> Array:
@@ -107,7 +109,7 @@ def sobol(
     second_order: bool = False,
     pointwise: bool = False,
     threshold: float = 0.01,
-    samples: int = 8192,
+    samples: int | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -125,6 +127,7 @@ def sobol(
         pointwise: Whether each input point has rows of its own. Otherwise points are weighted by their variance.
         threshold: The total index below which a parameter is negligible.
         samples: The base sample, rounded up to a power of two. Each costs two evaluations and one per parameter.
+            By default it grows from 4,096 to at most 65,536, until every interval is within 0.01 of its index.
         seed: The same seed gives the same table.
         progress: Whether a long analysis shows progress in a terminal.
 
@@ -135,7 +138,8 @@ def sobol(
         NaN indices, and a warning names it.
     """
     second_order, pointwise = require_flag("second_order", second_order), require_flag("pointwise", pointwise)
-    samples, seed = require_count("samples", samples, 256), require_count("seed", seed, 0)
+    counts = _SAMPLES if samples is None else (require_count("samples", samples, 256),)
+    seed = require_count("seed", seed, 0)
     require_flag("progress", progress)
     if require_positive("threshold", threshold) >= 1:
         raise InputError(f"threshold is a share of the variance, such as 0.01, and cannot be {threshold!r}.")
@@ -166,9 +170,12 @@ def sobol(
             return np.concatenate([as_array(respond(batch)) for batch in parameters.split(_BATCH)])
 
     shape = (len(model.outputs), len(points))
-    parts = decompose(
-        evaluate, len(model._priors), shape, samples=samples, second_order=second_order, seed=seed, progress=progress
-    )
+    for count in counts:
+        parts = decompose(
+            evaluate, len(model._priors), shape, samples=count, second_order=second_order, seed=seed, progress=progress
+        )
+        if parts.margins(wanted, pointwise=pointwise).max() <= _MARGIN:
+            break
     reasons, doubtful = doubts(model, parts, wanted, error, pointwise=pointwise)
     warn(dict.fromkeys([*notes, *response_notes, *reasons]))
     return tabulate(model, parts, advise(parts, wanted, doubtful, threshold), points if pointwise else None, wanted)
