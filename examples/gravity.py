@@ -1,6 +1,7 @@
 """Measure g from the times of a falling ball, first trusting the model and then allowing for its bias.
 
-The model ignores drag. The measurements were made with drag, g = 9.81 and noise of 0.02 s.
+Heights are in m and times in s. The model ignores drag. The measurements were made with drag, g = 9.81 and noise of
+0.02 s.
 """
 
 from pathlib import Path
@@ -13,12 +14,23 @@ def fall_time(h, g):
 
 
 drops = Path(__file__).parent / "data" / "gravity" / "experiments.csv"
+output = Path("output/gravity")
 model = koh.Model(fall_time, parameters={"g": koh.Uniform(7, 12)}, outputs=["t"])
 
 print("Type A trusts the model. Its interval for g is narrow, and wrong:")
-print(koh.Calibration(model, drops).run(seed=0))
+trusting = koh.Calibration(model, drops).run(seed=0)
+print(trusting)
+trusting.report(output / "type_a.html")
 
 print("\nType C infers the model's bias too. Its interval is wide, and holds 9.81:")
-result = koh.Calibration(model, drops, discrepancy=True).run(seed=0)
+calibration = koh.Calibration(model, drops, discrepancy=True)
+result = calibration.run(seed=0)
 print(result)
 print(result.predict({"h": [10, 50]}))
+result.report(output / "type_c.html")
+
+print("\nVBMC approximates the same posterior from a few hundred evaluations:")
+variational = calibration.run(method="vbmc", seed=0)
+print(variational)
+variational.plot(output / "vbmc")
+print(f"\nThe reports and figures are in {output}")
