@@ -91,7 +91,7 @@ def plot_corner(fit: Fit) -> Sheet:
     ]
     side = float(np.clip(1.45 * count, 3.8, 8 + 0.25 * count))
     cell = side / count
-    sheet = blank("Posterior", side + 1.0 + max(2.2, 0.075 * max(map(length, names[-3:])) + 0.7), side + 0.75, notes)
+    sheet = blank("Posterior", side + 1.0 + max(2.4, 0.075 * max(map(length, names[-3:])) + 0.7), side + 0.75, notes)
     axes = sheet.place(0.8, 0.05, side, side)
     lefts = _PITCH * np.arange(count)
     bottoms = lefts[::-1]

@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -55,16 +56,15 @@ class Sheet(Figure):
 
     def explain(self) -> None:
         """Add one legend for all panels."""
-        entries = {}
+        entries: dict[str, Artist] = {}
         for axes in self.axes:
             handles, labels = axes.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
         across, down = self.get_size_inches()
         self.legend(
-            list(entries.values()),
-            list(entries),
+            handles=list(entries.values()),
             loc="upper left",
-            bbox_to_anchor=(0.05 / across, 1 - 0.33 / down),
+            bbox_to_anchor=(0.05 / float(across), 1 - 0.33 / float(down)),
             ncols=max(len(entries), 1),
             frameon=False,
             fontsize=8.5,
@@ -83,7 +83,8 @@ def blank(title: str, width: float, height: float, notes: Sequence[str] = ()) ->
     width = max(width, _LEAST_WIDTH)
     lines = textwrap.wrap(" ".join(note for note in notes if note), int(15.5 * (width - 0.3)))
     height += _HEAD + 0.15 * len(lines) + 0.1
-    sheet = Sheet(figsize=(width, height), dpi=110, layout="none")
+    sheet = Sheet(figsize=(width, height), dpi=110)
+    sheet.set_layout_engine("none")
     sheet.suptitle(title, x=0.15 / width, y=1 - 0.12 / height, ha="left", fontsize=11.5, weight="bold")
     sheet.text(0.15 / width, 0.08 / height, "\n".join(lines), va="bottom", size=8, color="0.35")
     return sheet
@@ -107,7 +108,7 @@ def grid(
 
 def name_panel(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Write a panel's title and the labels of its axes, smaller if they are long."""
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
     axes.set_title(title, y=1, pad=4, fontsize=size_to_fit(title, width + 0.2), usetex=False)
     axes.set_xlabel(x, fontsize=size_to_fit(x, width + 0.2, 9), labelpad=2, usetex=False)
     axes.set_ylabel(y, fontsize=size_to_fit(y, height + 0.5, 9), labelpad=2, usetex=False)
