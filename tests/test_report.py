@@ -139,7 +139,7 @@ def test_the_checksum_follows_the_numbers():
     def checksum(table):
         return re.search("SHA-256 (\\w+)", koh.Calibration(GRAVITY, table).run(ess=400, seed=0).report())[1]
 
-    table = pd.read_csv(DROPS, float_precision="round_trip")
+    table = pd.read_csv(DROPS, dtype=str).astype(float)
     assert checksum(DROPS) == checksum(table) != checksum(table + 1e-9)
 
 

@@ -34,6 +34,12 @@ if _TYPE_CHECKING:
     from torchkoh.priors.families import Uniform as Uniform
     from torchkoh.priors.families import Weibull as Weibull
     from torchkoh.result import Result as Result
+    from torchkoh.workflows.ranks import Ranks as Ranks
+    from torchkoh.workflows.ranks import simulation_based_calibration as simulation_based_calibration
+    from torchkoh.workflows.sensitivity import plot_sobol as plot_sobol
+    from torchkoh.workflows.sensitivity import sobol as sobol
+    from torchkoh.workflows.stored import load as load
+    from torchkoh.workflows.stored import merge as merge
 
 __version__ = "0.1.0"
 
@@ -50,6 +56,9 @@ _HOMES = {
     "priors.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
     "TruncatedNormal Uniform Weibull",
     "result": "Result",
+    "workflows.ranks": "Ranks simulation_based_calibration",
+    "workflows.sensitivity": "plot_sobol sobol",
+    "workflows.stored": "load merge",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}
 __all__ = [*sorted(_MODULES)]  # noqa: PLE0604

@@ -3,6 +3,7 @@
 import math
 import os
 import secrets
+import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from typing import Any
@@ -10,8 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from torchkoh.errors import InputError, require_count, require_flag, require_positive, warn
+from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
-from torchkoh.inference.running import _describe, choose_sampler, run_sampler
+from torchkoh.inference.fit import Fit
+from torchkoh.inference.running import choose_sampler, describe_sampler, run_sampler
 from torchkoh.inference.session import Sampler, Session, Update
 from torchkoh.model import Model
 from torchkoh.posterior.density import Density
@@ -126,6 +129,7 @@ class Calibration:
         directory: str | os.PathLike[str] | None = None,
         progress: bool = True,
         max_seconds: float | None = None,
+        overwrite: bool = False,
     ) -> Result:
         """Sample until the smallest bulk ESS reaches `ess` and the diagnostics pass, or a finite budget ends.
 
@@ -135,30 +139,50 @@ class Calibration:
             method: The engine.
             ess: The effective number of independent draws wanted of every unknown.
             seed: Repeats a run exactly. Without one, a new seed is drawn and kept in the result.
-            directory: Where to log the run for TensorBoard, in `tensorboard`. Without one, nothing is written.
+            directory: Where to keep checkpoints, the result and a log for TensorBoard. Running again with it resumes
+                a run that was cut off, or returns the finished result. Without one, nothing is written.
             progress: Whether to show progress on standard error.
             max_seconds: A limit on the time spent sampling.
+            overwrite: Whether to start afresh in a directory that holds another run or a finished one.
         """
         sampler, ess = choose_sampler(method), require_count("ess", ess)
-        seed = secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
+        seed = None if seed is None else require_count("seed", seed, 0)
         limit = None if max_seconds is None else require_positive("max_seconds", max_seconds)
         if not self.names:
             raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
         require_flag("progress", progress)
+        require_flag("overwrite", overwrite)
         with ExitStack() as stack:
             observers: list[Callable[[Update], None]] = []
-            log = None
+            keepers: list[Callable[[Fit], list[str]]] = []
+            store = None
             if directory is not None:
                 from torchkoh.reporting.tensorboard import TensorBoardLog
+                from torchkoh.storage.directory import RunDirectory
 
-                settings = {"method": _describe(sampler), "ess": ess, "seed": seed, "max_seconds": limit}
-                log = stack.enter_context(closing(TensorBoardLog(directory, self._posterior, settings)))
-                observers.append(log)
+                path, settings = (
+                    as_path("directory", directory),
+                    {"method": describe_sampler(sampler), "ess": ess, "seed": seed},
+                )
+                store = stack.enter_context(closing(RunDirectory(path, self._posterior, settings, overwrite=overwrite)))
+                if (fit := store.finished()) is not None:
+                    if progress:
+                        print(f"torchkoh: {path} already holds this run's result, which is returned.", file=sys.stderr)
+                    warn(text for text in fit.warnings if text not in self._notes)
+                    return Result(fit)
+                seed = settings["seed"] = store.seed
+                log = stack.enter_context(
+                    closing(TensorBoardLog(path, self._posterior, {**settings, "max_seconds": limit}))
+                )
+                observers, keepers = [log], [store.finish, log.finish]
             if progress:
                 observers.append(stack.enter_context(closing(Progress())))
-            fit = run_sampler(Session(self._posterior, ess, seed, limit, observers), sampler)
-            fresh, fit.warnings = fit.warnings, [*fit.warnings, *self._notes]
-            unlogged = log.finish(fit) if log else []
-        fit.warnings += unlogged
-        warn([*fresh, *unlogged])
+            session = Session(self._posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
+            if store is not None:
+                store.attach(session)
+            fit = run_sampler(session, sampler)
+            fit.warnings += self._notes
+            for keep in keepers:
+                fit.warnings += keep(fit)
+        warn(text for text in fit.warnings if text not in self._notes)
         return Result(fit)

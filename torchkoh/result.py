@@ -67,9 +67,12 @@ class Result:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """The sampler's own figures, such as its acceptance, evaluations, failures and seconds."""
+        """The sampler's own figures, such as its acceptance, evaluations, failures and seconds.
+
+        "history" holds those that it gives by iteration.
+        """
         times = dict(zip(self._fit.names, self._fit.diagnostics.autocorrelation_time.tolist(), strict=True))
-        return {"autocorrelation_time": times, **self._fit.statistics, **self._fit.history}
+        return {"autocorrelation_time": times, **self._fit.statistics, "history": dict(self._fit.history)}
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -128,6 +131,27 @@ class Result:
         if target is not None:
             write_text(target, text if target.suffix.lower() in (".txt", ".md", ".log") else html_report(self._fit))
         return text
+
+    def save(self, path: Any) -> None:
+        """Write a NetCDF file that `torchkoh.load`, xarray and ArviZ open. It holds no code."""
+        from torchkoh.storage.results import save_fit
+
+        save_fit(self._fit, as_path("path", path))
+
+    def to_arviz(self) -> Any:
+        """The draws and the data as ArviZ's container: `InferenceData`, or from ArviZ 1 on a `DataTree`."""
+        import xarray
+
+        from torchkoh.storage.results import groups_of
+
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+        groups = groups_of(self._fit)
+        return (
+            arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
+        )
 
     def predict(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> pd.DataFrame:
         """Predict at some inputs, averaging over the posterior.

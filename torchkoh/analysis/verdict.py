@@ -59,7 +59,7 @@ def judge(fit: Fit) -> Verdict:
             findings += residual_findings(fit)
         else:
             findings.append(
-                Finding("caution", "The fit to the measurements was not checked: that needs the model's function.")
+                Finding("caution", f"The fit to the measurements was not checked: that needs {fit.posterior.lacking}.")
             )
         findings += identifiability_findings(fit)
     return Verdict(tuple(sorted(findings, key=lambda finding: _LEVELS.index(finding.level))))

@@ -21,6 +21,7 @@ class Effort:
     proposals: Draws in a round of importance sampling.
     searches: The most independent searches for modes.
     budget: The evaluations after which sampling gives up.
+    neglect: The share of the witnesses that a finished proposal may still serve badly.
     """
 
     particles: int
@@ -30,13 +31,14 @@ class Effort:
     proposals: int
     searches: int
     budget: int
+    neglect: float
 
 
 def effort_of(session: Session) -> Effort:
     dimension, cost = session.density.dimension, session.density._cost
     numbers, budget = free_numbers(dimension), int(max(min(3e8 / cost, 2e7), 100 * session.ess + 1e5))
     if cost < 5:
-        return Effort(max(768, 24 * dimension), 10, 24, 256, max(3000, 25 * numbers), 8, budget)
+        return Effort(max(768, 24 * dimension), 10, 24, 256, max(3000, 25 * numbers), 8, budget, 0.005)
     if cost < 300:
-        return Effort(max(384, 20 * dimension), 6, 8, 48, max(2000, 20 * numbers), 8, budget)
-    return Effort(max(160, 12 * dimension), 4, 4, 8, max(800, 12 * numbers), 6, budget)
+        return Effort(max(384, 20 * dimension), 6, 8, 48 * (dimension <= 8), max(2000, 20 * numbers), 8, budget, 0.015)
+    return Effort(max(160, 12 * dimension), 4, 4, 8 * (dimension <= 8), max(800, 12 * numbers), 6, budget, 0.015)

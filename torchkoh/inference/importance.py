@@ -22,7 +22,6 @@ from torchkoh.inference.weights import Weighted, condense, effective_size, resam
 _MOST_ROUNDS = 24
 _MOST_FORAYS = 8
 _MOST_COMPONENTS = 80
-MOST_NEGLECTED = 0.005
 
 
 @resumable
@@ -110,7 +109,7 @@ class Proposal:
 def _good_enough(efficiencies: list[float], ess: int, proposals: int) -> bool:
     """Whether another round would cost more evaluations than it is likely to save in sampling."""
     now = efficiencies[-1]
-    if now > 0.6 or (now > 0.25 and 0.5 * ess / now < proposals):
+    if now > 0.6 or (now > 0.15 and 0.7 * ess / now < proposals):
         return True
     patience = 2 if now > 0.3 else 4 if now > 0.1 else 8
     if len(efficiencies) <= patience:
@@ -169,10 +168,15 @@ def refine(session: Session, proposal: Proposal, effort: Effort) -> None:
         _update_witnesses(session, proposal, drawn)
         proposal.explore(session, effort.moves if efficiency < 0.4 else effort.moves // 3)
         good = _good_enough(proposal.efficiencies, max(session.ess, LEAST_BULK_ESS), effort.proposals)
-        if proposal.curved and proposal.forays < _MOST_FORAYS and (good or len(proposal.efficiencies) % 2):
+        if (
+            proposal.curved
+            and effort.scouts
+            and proposal.forays < _MOST_FORAYS
+            and (good or len(proposal.efficiencies) % 2)
+        ):
             _foray(session, proposal, effort.scouts)
         neglected = proposal.neglected(15 / max(efficiency, 0.1))
-        proposal.settled = (good and neglected <= MOST_NEGLECTED) or len(proposal.efficiencies) >= _MOST_ROUNDS
+        proposal.settled = (good and neglected <= effort.neglect) or len(proposal.efficiencies) >= _MOST_ROUNDS
         plenty = efficiency * weighted.count > 3 * len(proposal.mixture) * free_numbers(proposal.mixture.dimension)
         if plenty or not proposal.settled:
             proposal.refit(session.generator, grow=not proposal.settled and len(proposal.efficiencies) > 1)

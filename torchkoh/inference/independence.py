@@ -9,7 +9,7 @@ from torchkoh.arrays import Array
 from torchkoh.inference import convergence
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.effort import Effort
-from torchkoh.inference.importance import MOST_NEGLECTED, Proposal
+from torchkoh.inference.importance import Proposal
 from torchkoh.inference.pareto import pareto_k
 from torchkoh.inference.session import CHAINS, Draws, Session, as_chains
 from torchkoh.inference.state import resumable
@@ -110,12 +110,12 @@ def _extend(session: Session, proposal: Proposal, attempt: Attempt, count: int) 
     session.keep(attempt.draws)
 
 
-def _heavy_tailed(proposal: Proposal, attempt: Attempt, draws: Draws) -> bool:
+def _heavy_tailed(proposal: Proposal, attempt: Attempt, draws: Draws, effort: Effort) -> bool:
     """Whether the witnesses or the weights suggest mass that the proposal seldom reaches.
 
     Pareto k alone would also flag weights that are bounded and small.
     """
-    if proposal.neglected(max(attempt.count / 100, 30)) > 2 * MOST_NEGLECTED:
+    if proposal.neglected(max(attempt.count / 100, 30)) > 2 * effort.neglect:
         return True
     largest = normalised(np.concatenate(attempt.all_log_weights)).max()
     return draws.statistics["pareto_k"] > _PARETO_LIMIT and largest > max(20 / attempt.count, 0.002)
@@ -123,7 +123,7 @@ def _heavy_tailed(proposal: Proposal, attempt: Attempt, draws: Draws) -> bool:
 
 def _local_moves_advised(session: Session, proposal: Proposal, draws: Draws) -> bool:
     """Whether chains that pass might still lack a tail: the posterior is far from Gaussian, and weights are uneven."""
-    affordable = session.density._cost * (3 if session.density.differentiable else 2 * session.density.dimension) < 100
+    affordable = session.density._cost * (3 if session.density.differentiable else 2 * session.density.dimension) < 40
     return affordable and proposal.curved and draws.statistics["pareto_k"] > _PARETO_DOUBT
 
 
@@ -136,12 +136,15 @@ def sample_independently(session: Session, proposal: Proposal, effort: Effort) -
             session.keep(attempt.draws)
             count: float = (needed / attempt.guessed_ess - 1) * attempt.count
         else:
-            count = min(1.5 * needed, effort.proposals * 2)
+            count = min(2.5 * needed, effort.proposals * 2)
         _extend(session, proposal, attempt, int(min(max(1.03 * count, 0.05 * attempt.count, 200), largest)))
         spent, heavy, figures = session.density._tally.evaluations > effort.budget, False, {"ess": attempt.guessed_ess}
         if attempt.guessed_ess >= needed or spent:
             draws = attempt.draws()
-            done, heavy = convergence.progress(draws._diagnostics, session.ess), _heavy_tailed(proposal, attempt, draws)
+            done, heavy = (
+                convergence.progress(draws._diagnostics, session.ess),
+                _heavy_tailed(proposal, attempt, draws, effort),
+            )
             figures = convergence.figures(draws._diagnostics)
             if not spent and done > 1 and _local_moves_advised(session, proposal, draws):
                 attempt.refits = _MOST_REFITS + 1
@@ -149,7 +152,9 @@ def sample_independently(session: Session, proposal: Proposal, effort: Effort) -
             if spent or (done > 1 and not heavy):
                 if heavy:
                     draws.problems.append("A few draws have most of the importance weight. Try method='nuts'.")
-                session.report("sampling", min(done, 1), draws.points, acceptance=draws.statistics["acceptance"], **figures)
+                session.report(
+                    "sampling", min(done, 1), draws.points, acceptance=draws.statistics["acceptance"], **figures
+                )
                 return draws
             attempt.optimism *= attempt.guessed_ess / (needed * min(max(done, 0.2), 0.97))
         figures.update(acceptance=attempt.accepted / attempt.count, log_density=float(attempt.heights.mean()))

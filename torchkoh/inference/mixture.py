@@ -67,6 +67,10 @@ class Mixture:
     means: Array
     factors: Array
 
+    def __post_init__(self) -> None:
+        # Sums round differently in another memory layout, and a run must not notice passing through a checkpoint.
+        self.means, self.factors = np.ascontiguousarray(self.means), np.ascontiguousarray(self.factors)
+
     def __len__(self) -> int:
         return len(self.weights)
 

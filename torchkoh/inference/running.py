@@ -1,6 +1,5 @@
 """Running any sampler to its end or until it is stopped, and judging what it returns."""
 
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,7 +29,7 @@ def choose_sampler(method: Any) -> Sampler:
     return METHODS[require_choice("method, unless it is a Sampler object,", method, list(METHODS))]()
 
 
-def _describe(sampler: Sampler) -> str:
+def describe_sampler(sampler: Sampler) -> str:
     """Name a sampler and its plain settings."""
     plain = {name: value for name, value in vars(sampler).items() if isinstance(value, int | float | str)}
     name = next((name for name, kind in METHODS.items() if type(sampler) is kind), type(sampler).__name__)
@@ -128,9 +127,14 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
     warnings += [*draws.warnings, *_failure_warnings(session), *_noiseless_warnings(posterior, values)]
     if runs is not None:
         warnings += posterior_outside(runs, dict(zip(density.names, values.T, strict=True)))
-    statistics = {**draws.statistics, **vars(density._tally), "seconds": time.monotonic() - session._started}
+    statistics = {**draws.statistics, **vars(density._tally), "seconds": session._seconds}
     del statistics["plausible"]
-    settings = {"method": _describe(sampler), "ess": session.ess, "seed": session._seed, "stopped": stopped is not None}
+    settings = {
+        "method": describe_sampler(sampler),
+        "ess": session.ess,
+        "seed": session._seed,
+        "stopped": stopped is not None,
+    }
     evidence = None if draws.log_evidence is None else float(draws.log_evidence)
     return Fit(
         posterior,

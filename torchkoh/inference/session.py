@@ -91,6 +91,7 @@ class Session:
         self.density, self.ess, self.generator = Density(posterior, self._pause), ess, np.random.default_rng(seed)
         self._posterior, self._seed, self._observers = posterior, seed, observers
         self._started, self._max_seconds = time.monotonic(), math.inf if max_seconds is None else max_seconds
+        self._earlier_seconds = 0.0
         self._states: dict[str, Any] = {}
         self._save: Callable[[Session], None] = lambda _: None
         self._so_far: Callable[[], Draws] = self._prior_draws
@@ -99,8 +100,17 @@ class Session:
         points = as_chains(self.density.sample_prior(400, self.generator))
         return Draws(points, problems=["Sampling had not begun, so the draws are from the prior."])
 
+    @property
+    def _seconds(self) -> float:
+        """The time spent, with that before a checkpoint."""
+        return self._earlier_seconds + time.monotonic() - self._started
+
+    @property
+    def _seconds_left(self) -> float:
+        return self._started + self._max_seconds - time.monotonic()
+
     def _pause(self) -> None:
-        if time.monotonic() - self._started > self._max_seconds:
+        if self._seconds_left < 0:
             raise Stopped(f"The run reached max_seconds={self._max_seconds:g} before it was done. Allow more time.")
 
     def starting_points(self, count: int) -> Array:

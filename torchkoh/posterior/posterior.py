@@ -28,6 +28,8 @@ class Posterior:
 
     Attributes:
         notes: Warnings about how the model has to be called.
+        stored: The record from which it was restored, if it was.
+        lacking: The code that a restored posterior needs for predictions and was not given, with the remedy.
     """
 
     def __init__(
@@ -40,6 +42,8 @@ class Posterior:
     ) -> None:
         self.problem, self.device, model = problem, device, problem.model
         self.notes: list[str] = []
+        self.stored: dict[str, Any] | None = None
+        self.lacking: str | None = None
         unknowns, exact, surrogate, discrepancy = Unknowns(), None, None, None
         parameters = [unknowns.entry(name, stated) for name, stated in model.parameters.items()]
         if problem.surrogate is None:
@@ -65,8 +69,7 @@ class Posterior:
 
     @property
     def evaluable(self) -> bool:
-        """False for a stored result that needs the user's function, and was not given it again."""
-        return self.likelihood.exact is None or self.problem.model.function is not None
+        return self.lacking is None
 
     def with_problem(self, problem: Problem) -> "Posterior":
         """The posterior for other priors or other measured values, without probing the model or refitting."""

@@ -32,6 +32,8 @@ class Predictor:
         self, posterior: Posterior, values: Array, inputs: Array, component: str, noise_factors: Array | None = None
     ) -> None:
         self.component = require_choice("component", component, COMPONENTS)
+        if posterior.lacking:
+            raise InputError(f"Predictions need {posterior.lacking}.")
         if component == "discrepancy" and posterior.problem.discrepancy is None:
             raise InputError(
                 f"A type {posterior.problem.type} calibration has no discrepancy. Calibrate with discrepancy=True, "

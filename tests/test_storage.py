@@ -1,0 +1,128 @@
+"""Saving, loading and merging results."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import gpytorch
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray
+from problems import DATA, GRAVITY, fall_time, reference_case
+from scipy import stats
+from twins import twins
+
+import torchkoh as koh
+from torchkoh.posterior import defaults
+
+DROPS, FIXTURES = DATA / "gravity" / "experiments.csv", Path(__file__).parent / "data"
+pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    result = koh.Calibration(GRAVITY, DROPS, discrepancy=True).run(ess=400, seed=0)
+    result.save(path := tmp_path_factory.mktemp("saved") / "gravity.nc")
+    return result, path
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"), [("A", {"noise": "s"}), ("B", {"fit": "modular"}), ("C", {}), ("D", {"fit": "joint"})]
+)
+def test_everything_comes_back(tmp_path, monkeypatch, kind, options):
+    calibration = twins(kind, ard=False, **options).calibration
+    result = calibration.run(seed=0, max_seconds=0.3)
+    result.save(tmp_path / "result.nc")
+    monkeypatch.setattr(pickle, "loads", None)
+    monkeypatch.setattr(defaults, "noise_sd", lambda spread: koh.Gamma(1, 1))
+    loaded = koh.load(tmp_path / "result.nc", calibration.model if kind in "AC" else None)
+    pd.testing.assert_frame_equal(loaded.summary(), result.summary())
+    pd.testing.assert_frame_equal(*(one.predict(component="observation", draws=50) for one in (loaded, result)))
+    assert (loaded.warnings, loaded.converged, loaded.settings) == (result.warnings, result.converged, result.settings)
+    assert loaded._fit.posterior.space.priors == calibration.priors
+
+
+def test_without_the_function_all_but_predictions_work(saved, tmp_path):
+    result, path = saved
+    loaded = koh.load(path)
+    assert "was not checked" in loaded.report(tmp_path / "report.html")
+    with pytest.raises(koh.InputError, match="model=function"):
+        loaded.predict({"h": [10]})
+    loaded.save(tmp_path / "again.nc")
+    assert koh.load(tmp_path / "again.nc", fall_time).report() == result.report()
+    with pytest.raises(koh.InputError, match="other values"):
+        koh.load(path, lambda h, g: (2.01 * h / g) ** 0.5)
+
+
+def test_foreign_priors_kernels_and_awkward_names(tmp_path):
+    priors = {"a/b": stats.gamma(90, scale=0.1), "draw": torch.distributions.Normal(0.0, 0.1)}
+    model = koh.Model(lambda h, **p: fall_time(h, p["a/b"]) + p["draw"], parameters=priors, outputs=["t"])
+    kernel = gpytorch.kernels.MaternKernel(1.5)
+    result = koh.Calibration(model, DROPS, discrepancy=koh.Discrepancy(kernel=kernel)).run(seed=0, max_seconds=0.3)
+    result.save(path := tmp_path / "result.nc")
+    with pytest.raises(koh.InputError, match="MaternKernel"):
+        koh.load(path, model).predict()
+    loaded = koh.load(path, model, kernel=kernel)
+    pd.testing.assert_frame_equal(loaded.predict(draws=20), result.predict(draws=20))
+    prior = loaded._fit.posterior.space.priors["a/b"]
+    np.testing.assert_allclose(prior.log_prob([8, 9, 11]), priors["a/b"].logpdf([8, 9, 11]), atol=1e-4)
+    assert loaded.names == result.names and "scipy.stats.gamma(90" in loaded.report()
+
+
+def test_xarray_and_arviz_open_it(saved):
+    import arviz
+
+    result, path = saved
+    with xarray.open_datatree(path) as tree:
+        np.testing.assert_array_equal(tree["posterior"]["g"].transpose("chain", "draw"), result.samples["g"])
+    for data in (arviz.from_netcdf(path), result.to_arviz()):
+        assert float(arviz.ess(data)["g"]) == pytest.approx(result.summary().loc["g", "ess_bulk"])
+
+
+def test_damage_is_refused_or_harmless(saved, tmp_path):
+    (result, path), generator = saved, np.random.default_rng(0)
+    content, refused = path.read_bytes(), 0
+    for place in generator.integers(len(content), size=40):
+        (tmp_path / "cut.nc").write_bytes(content[:place])
+        with pytest.raises(koh.InputError, match="damaged"):
+            koh.load(tmp_path / "cut.nc")
+        (tmp_path / "flipped.nc").write_bytes(content[:place] + bytes([content[place] ^ 16]) + content[place + 1 :])
+        try:
+            pd.testing.assert_frame_equal(koh.load(tmp_path / "flipped.nc").summary(), result.summary())
+        except koh.InputError:
+            refused += 1
+    assert refused > 10
+
+
+def test_a_newer_or_missing_file_is_named(saved, tmp_path):
+    with h5py.File(shutil.copy(saved[1], tmp_path / "newer.nc"), "r+") as file:
+        file.attrs["torchkoh_format"] = 99
+    for path, message in (
+        (tmp_path / "newer.nc", "version 99.*Upgrade"),
+        (tmp_path / "no.nc", "Cannot read"),
+        (tmp_path, "no finished"),
+    ):
+        with pytest.raises(koh.InputError, match=message):
+            koh.load(path)
+
+
+def test_a_file_of_format_1_opens():
+    loaded = koh.load(FIXTURES / "format-1" / "result.nc")
+    expected = pd.read_csv(FIXTURES / "format-1" / "predictions.csv")
+    pd.testing.assert_frame_equal(loaded.predict({"F": [0.2, 0.8]}, draws=50), expected, check_dtype=False, rtol=1e-5)
+    assert loaded.type == "D" and loaded.converged and "SHA-256" in loaded.report()
+
+
+def test_seeds_merge_with_r_hat_across_them():
+    calibration = reference_case("gravity-A")
+    results = [calibration.run(seed=seed) for seed in range(3)]
+    merged = koh.merge(results)
+    assert merged.converged and len(merged.samples["g"]) == 12 and merged.summary()["ess_bulk"].min() > 4000
+    results[0]._fit.values[..., 0] += 0.04
+    assert "disagree" in koh.merge(results).warnings[0]
+    for others, message in (([results[1]], "same seed"), ([koh.Calibration(GRAVITY, DROPS).run()], "another problem")):
+        with pytest.raises(koh.InputError, match=message):
+            koh.merge([results[1], *others])

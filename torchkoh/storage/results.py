@@ -1,0 +1,130 @@
+"""A result as one NetCDF file, which xarray and ArviZ open. docs/stored-format.md describes it."""
+
+import hashlib
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchkoh.arrays import Array
+from torchkoh.errors import InputError
+from torchkoh.files import replacing
+from torchkoh.inference.diagnostics import Diagnostics
+from torchkoh.inference.fit import Fit
+from torchkoh.storage.archive import read_archive, write_archive
+from torchkoh.storage.problems import PROBLEM_CLASSES, describe_problem, restore_problem
+
+FORMAT = 1
+_CLASSES = {**PROBLEM_CLASSES, "Diagnostics": Diagnostics}
+_FIELDS = ("log_density", "diagnostics", "converged", "warnings", "log_evidence", "history", "settings", "versions")
+
+
+def require_known_format(version: Any, path: Path) -> None:
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format version {version}, from a newer torchkoh; this one reads up to version {FORMAT}. "
+            "Upgrade torchkoh."
+        )
+
+
+def _variable_names(names: Sequence[str]) -> list[str]:
+    """Names as NetCDF allows them: no slashes, and none that is a dimension's."""
+    allowed: list[str] = []
+    for name in names:
+        name = name.replace("/", "_").replace("\0", "_")
+        while name in ("chain", "draw", "row", "run", ".", *allowed):
+            name += "_"
+        allowed.append(name)
+    return allowed
+
+
+def groups_of(fit: Fit) -> dict[str, Any]:
+    """The xarray datasets of ArviZ's layout."""
+    import xarray
+
+    def dataset(names: Sequence[str], values: Array, *dimensions: str) -> Any:
+        variables = {name: (dimensions, values[..., index].copy()) for index, name in enumerate(_variable_names(names))}
+        return xarray.Dataset(
+            variables, {name: np.arange(size) for name, size in zip(dimensions, values.shape, strict=False)}
+        )
+
+    model, measured = fit.posterior.problem.model, fit.posterior.problem.measurements
+    groups = {
+        "posterior": dataset(fit.names, fit.values, "chain", "draw"),
+        "observed_data": dataset(model.outputs, measured.outputs, "row"),
+    }
+    groups["posterior"].attrs.update(
+        inference_library="torchkoh", converged=int(fit.converged), warnings="\n".join(fit.warnings)
+    )
+    if model.inputs:
+        groups["constant_data"] = dataset(model.inputs, measured.inputs, "row")
+    if fit.log_density is not None:
+        groups["sample_stats"] = dataset(["lp"], fit.log_density[..., None], "chain", "draw")
+    return groups
+
+
+def _digest(values: Array) -> str:
+    return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()
+
+
+def _storable(value: Any) -> Any:
+    """A sampler's own figure, as text if it is nothing plainer."""
+    try:
+        write_archive(io.BytesIO(), value, {})
+    except TypeError:
+        return repr(value)
+    return value
+
+
+def save_fit(fit: Fit, path: Path) -> None:
+    import xarray
+
+    record = {name: getattr(fit, name) for name in _FIELDS}
+    record["statistics"] = {name: _storable(value) for name, value in fit.statistics.items()}
+    record["history"] = {name: _storable(value) for name, value in fit.history.items()}
+    record |= {"problem": describe_problem(fit.posterior), "mode": fit.mode, "digest": _digest(fit.values)}
+    write_archive(packed := io.BytesIO(), record, _CLASSES)
+    groups = groups_of(fit) | {
+        "torchkoh": xarray.Dataset({"record": ("byte", np.frombuffer(packed.getvalue(), np.uint8))})
+    }
+    tree = xarray.DataTree.from_dict({"/": xarray.Dataset(attrs={"torchkoh_format": FORMAT}), **groups})
+    # HDF5 does not survive a full disk, so it writes to memory.
+    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.getvalue())
+
+
+def _read(path: Path) -> tuple[Mapping[str, Any], Array]:
+    import h5py
+
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    version = None
+    try:
+        with h5py.File(io.BytesIO(content), "r") as file:
+            if (version := int(np.ravel(file.attrs["torchkoh_format"])[0])) <= FORMAT:
+                record = read_archive(file["torchkoh/record"][()].tobytes(), _CLASSES)
+                names = _variable_names(list(record["problem"]["priors"]))
+                values = np.stack([file["posterior"][name][()] for name in names], axis=-1)
+                if _digest(values) != record["digest"]:
+                    raise ValueError("the draws do not match their checksum")
+    except Exception as error:  # Damage can surface as nearly anything, in HDF5, the zip or the JSON.
+        raise InputError(
+            f"{path} is damaged, or is not a torchkoh result ({str(error)[:100]}). Restore it from a copy, or "
+            "calibrate again."
+        ) from None
+    require_known_format(version, path)
+    return record, values
+
+
+def load_fit(path: Path, model: Any, kernel: Any, device: torch.device) -> Fit:
+    record, values = _read(path)
+    posterior = restore_problem(record["problem"], model, kernel, device)
+    fit = Fit(posterior, values, statistics=record["statistics"], **{name: record[name] for name in _FIELDS})
+    fit.mode = record["mode"]
+    return fit
