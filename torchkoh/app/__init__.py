@@ -1,0 +1,1 @@
+"""Study files, and the programs that are driven by them."""

@@ -1,0 +1,87 @@
+"""The `torchkoh` command: from arguments to an exit code."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from torchkoh.app import exits
+from torchkoh.app.arguments import build_parser
+from torchkoh.app.console import Console
+from torchkoh.app.python_file import place_in_model
+from torchkoh.app.starter import write_starter
+from torchkoh.errors import InputError
+
+
+@contextmanager
+def _stopping_on_signals(console: Console) -> Iterator[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, which a run survives with its draws and its checkpoint."""
+
+    def stop(*_: object) -> None:
+        console.interrupted = True
+        raise KeyboardInterrupt
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, stop) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _carry_out(arguments: argparse.Namespace, console: Console) -> int:
+    if arguments.command == "init":
+        print(write_starter(arguments.folder))
+        return exits.SUCCESS
+    from torchkoh.app import commands
+    from torchkoh.app.study import read_study
+
+    with warnings.catch_warnings():
+        console.hold_warnings()
+        try:
+            return getattr(commands, arguments.command)(read_study(arguments.study), arguments, console)
+        finally:
+            console.release_warnings()
+
+
+def _complaint(error: BaseException) -> str | None:
+    """What to tell the user, or None if the fault is not theirs."""
+    place = place_in_model(error)
+    if isinstance(error, InputError):
+        return f"{error} (Raised in {place}.)" if place else str(error)
+    if place:
+        return f"{place}: {type(error).__name__}: {error}. Correct the model."
+    return f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else None
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, by default with the process's arguments, and return its exit code."""
+    parser, words = build_parser(), sys.argv[1:] if words is None else words
+    if not words:
+        parser.print_help(sys.stderr)
+        return exits.BAD_INPUT
+    arguments, console = parser.parse_args(words), Console()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with _stopping_on_signals(console):
+            code = _carry_out(arguments, console)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        console.tell("interrupted. What was stored is kept, and the same command carries on from there.")
+        return exits.INTERRUPTED
+    except BrokenPipeError:  # As in `torchkoh run | head`. Python would fail again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return exits.INTERRUPTED
+    except (Exception, SystemExit) as error:
+        if (complaint := _complaint(error)) is None:
+            raise
+        console.tell(f"error: {complaint}")
+        return exits.BAD_INPUT
+    return code

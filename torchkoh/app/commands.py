@@ -1,0 +1,163 @@
+"""What each command does with a study. Each returns the exit code."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+
+from torchkoh.app import exits
+from torchkoh.app.console import Console, respell
+from torchkoh.app.spreadsheet import write_table
+from torchkoh.app.study import Study
+from torchkoh.errors import InputError, listing, suggestion
+from torchkoh.files import as_path, replacing
+from torchkoh.result import Result
+from torchkoh.storage.directory import CHECKPOINT, RESULT, STATEMENT
+from torchkoh.workflows.stored import load
+
+
+def _shown(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _target(study: Study, arguments: Namespace, name: str) -> Path:
+    """Where a table goes. It is settled before the work, which may be long."""
+    path = study.directory / name if arguments.output is None else as_path("--output", arguments.output)
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"--output must name a file that ends in .csv, not {str(path)!r}.")
+    sources = [*study.table_paths, *filter(None, [getattr(arguments, "inputs", None)])]
+    if os.path.realpath(path) in map(os.path.realpath, sources):
+        raise InputError(f"{path} is a table that is read, so it is not overwritten. Name another with --output.")
+    return path
+
+
+def _deliver(table: pd.DataFrame, path: Path) -> None:
+    write_table(table, path)
+    print(table.to_string(index=False, max_rows=30, float_format="{:.5g}".format))
+    print(f"\nWrote {len(table):,} row(s) to {_shown(path)}")
+
+
+def _present(study: Study, result: Result, console: Console) -> int:
+    page = study.publish(result)
+    print(f"{respell(str(result))}\n\nReport: {_shown(page)}")
+    console.said(result.warnings)
+    return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
+
+
+def _stored(study: Study) -> Result:
+    if any(study.directory.glob("seed-*")):
+        from torchkoh.app.slurm import merge_seeds
+
+        if (merged := merge_seeds(study)) is not None:
+            return merged
+    if not (study.directory / RESULT).exists():
+        raise InputError(f"{_shown(study.directory)} holds no finished result. Make or resume it with `torchkoh run`.")
+    return load(study.directory, study.model())
+
+
+def run(study: Study, arguments: Namespace, console: Console) -> int:
+    result = study.run(
+        seed=arguments.seed,
+        overwrite=arguments.overwrite,
+        progress=arguments.progress,
+        max_seconds=arguments.max_seconds,
+    )
+    code = _present(study, result, console)
+    if not result.settings["stopped"]:
+        return code
+    if console.interrupted or not (arguments.max_seconds or study.max_seconds):
+        raise KeyboardInterrupt
+    console.tell("the time limit was reached. The same command carries on from the last checkpoint.")
+    return exits.OUT_OF_TIME
+
+
+def report(study: Study, arguments: Namespace, console: Console) -> int:
+    return _present(study, _stored(study), console)
+
+
+def predict(study: Study, arguments: Namespace, console: Console) -> int:
+    if arguments.at and arguments.inputs:
+        raise InputError("Give --at or --inputs, not both.")
+    path, result, columns = _target(study, arguments, "predictions.csv"), _stored(study), dict(arguments.at or ())
+    if len(columns) < len(arguments.at or ()):
+        raise InputError("--at names an input twice. Give its values together, as in --at h=10,50.")
+    model = result._fit.posterior.problem.model
+    for name in columns:
+        if name in (*model.parameters, *model.outputs):
+            raise InputError(
+                f"--at takes the inputs {listing(model.inputs)}, not {name!r}.{suggestion(name, model.inputs)}"
+            )
+    inputs = {name: values if len(values) > 1 else values[0] for name, values in columns.items()} or arguments.inputs
+    _deliver(result.predict(inputs, arguments.component), path)
+    for warning in result.warnings:
+        console.tell(f"warning: {warning}")
+    console.said(result.warnings)
+    return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
+
+
+def sensitivity(study: Study, arguments: Namespace, console: Console) -> int:
+    from torchkoh.workflows.sensitivity import plot_sobol, sobol
+
+    path = _target(study, arguments, "sensitivity.csv")
+    table = sobol(
+        study.calibration(progress=arguments.progress),
+        second_order=arguments.second_order,
+        pointwise=arguments.pointwise,
+        samples=arguments.samples,
+        progress=arguments.progress,
+    )
+    _deliver(table, path)
+    with replacing(picture := path.with_suffix(".png")) as scratch:
+        plot_sobol(table).savefig(scratch, format="png", dpi=150)
+    print(f"Drew them in {_shown(picture)}")
+    return exits.SUCCESS
+
+
+def design(study: Study, arguments: Namespace, console: Console) -> int:
+    path = _target(study, arguments, "design.csv")
+    _deliver(study.design(arguments.runs), path)
+    return exits.SUCCESS
+
+
+def simulate(study: Study, arguments: Namespace, console: Console) -> int:
+    path = _target(study, arguments, "simulations.csv")
+    runs = study.simulate(workers=arguments.workers, retry_failed=arguments.retry_failed, progress=arguments.progress)
+    _deliver(runs, path)
+    return exits.SUCCESS
+
+
+def submit(study: Study, arguments: Namespace, console: Console) -> int:
+    from torchkoh.app import slurm
+
+    lines = slurm.submit(
+        study, task=arguments.task, seeds=arguments.seeds, cluster=arguments.cluster, wait=arguments.wait
+    )
+    print(*lines, sep="\n")
+    return exits.SUCCESS
+
+
+def _stage(folder: Path) -> str:
+    if (folder / RESULT).exists():
+        return "finished, and converged" if load(folder, device="cpu").converged else "finished, but NOT CONVERGED"
+    if (folder / CHECKPOINT).exists():
+        return "unfinished, with a checkpoint"
+    return "unfinished, with no checkpoint yet" if (folder / STATEMENT).exists() else "not started"
+
+
+def status(study: Study, arguments: Namespace, console: Console) -> int:
+    from torchkoh.app.slurm import job_status
+
+    print(f"Output folder: {_shown(study.directory)}")
+    if study.makes_runs:
+        from torchkoh.simulation.store import run_status
+
+        print(f"Runs of the model: {run_status(study.runs_directory) if study.runs_directory.exists() else 'none yet'}")
+    seeds = sorted(study.directory.glob("seed-*"), key=lambda folder: (len(folder.name), folder.name))
+    if not seeds or (study.directory / STATEMENT).exists():
+        print(f"Calibration: {_stage(study.directory)}")
+    for folder in seeds:
+        print(f"Calibration {folder.name}: {_stage(folder)}")
+    for line in job_status(study):
+        print(line)
+    return exits.SUCCESS

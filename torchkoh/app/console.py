@@ -1,0 +1,60 @@
+"""What the command says beside its results: warnings and errors, each once and in the terms of a study file."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from torchkoh.errors import CalibrationWarning
+
+_SPELLINGS = {
+    "overwrite=True": "--overwrite",
+    "retry_failed=True": "--retry-failed",
+    "Model(inputs=[...])": "model.inputs",
+    "outputs=[...]": "model.outputs",
+    "simulations=...": "[simulations]",
+    "Surrogate(nugget='learned')": 'nugget = "learned" under [surrogate]',
+    "discrepancy=True": "discrepancy = true",
+    "noise=...": "sd under [noise]",
+    "True or False": "true or false",
+}
+
+
+def respell(text: str) -> str:
+    """Turn the Python of the library's remedies into keys and flags."""
+    for python, study in _SPELLINGS.items():
+        text = text.replace(python, study)
+    return text
+
+
+class Console:
+    """Holds warnings back until the command ends, since its verdict may give them.
+
+    Attributes:
+        interrupted: Whether a signal asked the command to stop.
+    """
+
+    def __init__(self) -> None:
+        self.interrupted = False
+        self._held: list[str] = []
+        self._said: set[str] = set()
+
+    def hold_warnings(self) -> None:
+        """Call this inside `warnings.catch_warnings`."""
+
+        def hold(message: Warning | str, *_: Any, **__: Any) -> None:
+            self._held.append(str(message))
+
+        warnings.simplefilter("default", CalibrationWarning)
+        warnings.showwarning = hold
+
+    def said(self, texts: Iterable[str]) -> None:
+        self._said.update(texts)
+
+    def release_warnings(self) -> None:
+        for text in dict.fromkeys(self._held):
+            if text not in self._said:
+                self.tell(f"warning: {text}")
+
+    def tell(self, text: str) -> None:
+        print(f"torchkoh: {respell(text)}", file=sys.stderr)
