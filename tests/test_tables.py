@@ -168,3 +168,9 @@ def test_scales_follow_the_units(unit):
     values = unit * np.array([[1, 0.1, 0], [5, 0.1, 0]])
     assert_allclose(extent(values), [4 * unit, 0.1 * unit, 1])
     assert_allclose(spread(np.vstack([values, [np.nan] * 3])), [2 * unit, 0.1 * unit, 1])
+
+
+def test_a_failed_run_may_lack_its_inputs_too():
+    runs, (note,) = runs_of({name: [None, *values[1:]] for name, values in RUNS.items()})
+    assert len(runs.inputs) == 19
+    assert note.startswith("1 of 20 runs")

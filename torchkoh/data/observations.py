@@ -34,13 +34,14 @@ def with_shared_inputs(model: Model, experiments: Table, simulations: Table, oth
     roles = [*model.parameters, *model.outputs, *others]
     if experiments.names is None or simulations.names is None:
         return model
+    experiments, simulations = experiments.named(roles), simulations.named(roles)
     spoken_for = {simulations.find(name, roles) for name in roles}
-    candidates = [name for index, name in enumerate(simulations.names) if index not in spoken_for and name]
+    candidates = [name for index, name in enumerate(simulations.names or ()) if index not in spoken_for and name]
     shared = tuple(name for name in candidates if experiments.find(name, roles) is not None)
-    if set(candidates) - set(shared) and len(experiments.names) > len(shared) + len(model.outputs) + len(others):
+    if set(candidates) - set(shared) and experiments.width > len(shared) + len(model.outputs) + len(others):
         raise InputError(
             f"Cannot tell the inputs: the runs have the other columns {listing(candidates)}, and the measurements "
-            f"have {listing(experiments.names)}. Name them with Model(inputs=[...])."
+            f"have {listing(experiments.names or ())}. Name them with Model(inputs=[...])."
         )
     return model._with(inputs=shared, _inputs_open=False)
 
@@ -63,9 +64,11 @@ def read_runs(model: Model, table: Table) -> tuple[Runs, list[str]]:
         everything if table.width == len(everything) else [*model.inputs, *model._priors, *model.outputs]
     )
     present = [name for name in model.parameters if name in model._priors or table.find(name, everything) is not None]
-    inputs, parameters = (table.numbers(names, taken=everything) for names in (model.inputs, present))
     outputs = table.numbers(model.outputs, gaps=True, taken=everything)
     failed = np.isnan(outputs)
+    inputs, parameters = (
+        table.numbers(names, gaps=failed.all(1), taken=everything) for names in (model.inputs, present)
+    )
     for name, count in zip(model.outputs, (~failed).sum(0), strict=True):
         if count < 3:
             raise InputError(

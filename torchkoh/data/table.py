@@ -1,22 +1,31 @@
 """A table from any source, and the matching of its columns to names."""
 
 import os
+import re
+import sys
+import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
+from numpy.typing import NDArray
 
-from torchkoh.arrays import Array, as_array
+from torchkoh.data.numerals import Unreadable, parse
 from torchkoh.errors import InputError, listing, suggestion
 
-MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "<na>"})
+_WITH_UNIT = re.compile(r"(.+?)(?:\s*\([^()]*\)|\s*\[[^][]*\]|\s+/\s+\S+)")
 
 
 def _folded(name: str) -> str:
-    return "".join(name.casefold().replace("_", " ").split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def _without_unit(name: str) -> str:
+    match = _WITH_UNIT.fullmatch(name.strip())
+    return match[1] if match else name
 
 
 @dataclass(frozen=True)
@@ -28,12 +37,14 @@ class Table:
         cells: The rows, with columns labelled by position.
         names: The header, or None if there is none.
         lines: The line of the file on which each row stands, or None if the table is not from a file.
+        other_headers: Other lines above the rows that could be the header. The model's names settle which one is.
     """
 
     origin: str
     cells: pd.DataFrame
     names: tuple[str, ...] | None
     lines: Sequence[int] | None = None
+    other_headers: tuple[tuple[str, ...], ...] = ()
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -48,7 +59,8 @@ class Table:
     def named(self, order: Sequence[str]) -> "Table":
         """Give a table without a header these names, by position."""
         if self.names is not None:
-            return self
+            readings = [self, *(replace(self, names=names, other_headers=()) for names in self.other_headers)]
+            return max(readings, key=lambda table: sum(bool(table._matches(name, ())) for name in order))
         if self.width != len(order):
             raise InputError(
                 f"{self.origin} has {self.width} column(s) and no header, but {len(order)} were expected, in the "
@@ -56,21 +68,43 @@ class Table:
             )
         return Table(self.origin, self.cells, tuple(order), self.lines)
 
+    @cached_property
+    def _spellings(self) -> list[dict[str, list[int]]]:
+        """The columns by exact name, by name without a unit, and by both regardless of case and spaces."""
+        spellings: list[dict[str, list[int]]] = [{}, {}, {}, {}]
+        for index, name in enumerate(self.names or ()):
+            bare = _without_unit(name)
+            for columns, key in zip(spellings, (name, bare, _folded(name), _folded(bare)), strict=True):
+                columns.setdefault(key, []).append(index)
+        return spellings
+
+    def _matches(self, name: str, taken: Sequence[str]) -> list[int]:
+        header, (exact, *looser) = self.names or (), self._spellings
+        if name in exact:
+            return exact[name]
+        for columns, key in zip(looser, (name, _folded(name), _folded(name)), strict=True):
+            if matches := [
+                index
+                for index in columns.get(key, ())
+                if header[index] not in taken and ((bare := _without_unit(header[index])) == name or bare not in taken)
+            ]:
+                return matches
+        return []
+
     def find(self, name: str, taken: Sequence[str] = ()) -> int | None:
-        """Locate a column by its exact name, or else regardless of case and spaces, passing over names `taken`."""
-        header = self.names or ()
-        matches = [index for index, column in enumerate(header) if column == name] or [
-            index for index, column in enumerate(header) if _folded(column) == _folded(name) and column not in taken
-        ]
+        """Locate a column by its exact name, or else regardless of unit, case and spaces, passing over `taken`."""
+        matches = self._matches(name, taken)
         if len(matches) > 1:
             raise InputError(f"{self.origin} has {len(matches)} columns that could be {name!r}. Rename all but one.")
         return matches[0] if matches else None
 
-    def numbers(self, names: Sequence[str], *, gaps: bool = False, taken: Sequence[str] = ()) -> Array:
-        """Return the named columns as (rows, names) floats. With `gaps`, empty cells become NaN."""
-        values, used = np.empty((len(self), len(names))), set()
+    def numbers(
+        self, names: Sequence[str], *, gaps: bool | NDArray[np.bool_] = False, taken: Sequence[str] = ()
+    ) -> NDArray[np.float64]:
+        """Return the named columns as (rows, names) floats. Empty cells are NaN in the rows that allow `gaps`."""
+        values, used, taken = np.empty((len(self), len(names))), set(), [*names, *taken]
         for position, name in enumerate(names):
-            index = self.find(name, [*names, *taken] if name not in (self.names or ()) else ())
+            index = self.find(name, taken)
             if index is None or index in used:
                 raise InputError(
                     f"{self.origin} has no column {name!r}; its columns are {listing(self.names or ())}. "
@@ -78,39 +112,49 @@ class Table:
                 )
             used.add(index)
             values[:, position] = column = self._column(index, name)
-            bad = np.isinf(column) if gaps else ~np.isfinite(column)
+            bad = np.where(gaps, np.isinf(column), ~np.isfinite(column))
             if bad.any():
                 row = int(bad.argmax())
                 state = "is empty or NaN" if np.isnan(column[row]) else "is infinite"
                 raise InputError(f"{self.place(row)}: {name!r} {state}. Give a finite number, or remove the row.")
         return values
 
-    def _column(self, index: int, name: str) -> Array:
+    def _column(self, index: int, name: str) -> NDArray[np.float64]:
         column = self.cells.iloc[:, index]
         if column.dtype.kind in "fiub":
             return column.to_numpy(dtype=np.float64, na_value=np.nan)
         values = np.empty(len(column))
         for row, cell in enumerate(column):
-            try:
-                empty = cell is None or cell is pd.NA or (isinstance(cell, str) and cell.strip().lower() in MISSING)
-                if isinstance(cell, complex) or (isinstance(cell, str) and "_" in cell):
-                    raise ValueError(cell)
-                values[row] = np.nan if empty else float(cell)
-            except (TypeError, ValueError):
+            if isinstance(cell, Unreadable):
+                raise InputError(f"{self.place(row)}: {name!r} is {cell!r}, {cell.reason}")
+            if (value := _number(cell)) is None:
                 raise InputError(
-                    f"{self.place(row)}: {name!r} is {cell!r}, which is not a number. Correct it, or leave the cell "
-                    "empty if it was not measured."
-                ) from None
+                    f"{self.place(row)}: {name!r} is {repr(cell)[:80]}, which is not a number. Correct it, "
+                    "or leave the cell empty if it was not measured."
+                )
+            values[row] = value
         return values
+
+
+def _number(cell: Any) -> float | None:
+    if cell is None or cell is pd.NA:
+        return np.nan
+    if isinstance(cell, str):
+        return None if "," in cell else parse(cell)
+    try:
+        return None if isinstance(cell, complex) else float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _plain(values: Any) -> Any:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
-    return as_array(values) if isinstance(values, torch.Tensor) else values
+    torch = sys.modules.get("torch")  # Reading a file does not pay for importing it.
+    return values.detach().cpu().numpy() if torch and isinstance(values, torch.Tensor) else values
 
 
-def _from_mapping(source: Mapping[Any, Any], origin: str) -> Table:
+def from_mapping(source: Mapping[Any, Any], origin: str) -> Table:
     columns = {}
     for name, values in source.items():
         values = _plain(values)
@@ -143,9 +187,9 @@ def as_table(source: Any, what: str) -> Table:
         unnamed = source.columns.equals(pd.RangeIndex(source.shape[1]))
         table = Table(origin, source, None if unnamed else tuple(map(str, source.columns)))
     elif isinstance(source, Mapping):
-        table = _from_mapping(source, origin)
+        table = from_mapping(source, origin)
     elif isinstance(source, np.ndarray) and source.dtype.names:
-        table = _from_mapping({name: source[name] for name in source.dtype.names}, origin)
+        table = from_mapping({name: source[name] for name in source.dtype.names}, origin)
     else:
         source = _plain(source)
         cells = np.asarray(source, dtype=_cell_type(source))
