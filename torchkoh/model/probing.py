@@ -113,6 +113,11 @@ class _Probe:
 
 def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[str]]:
     """Return a checked way to call the model at these inputs, and warnings for the user."""
+    if getattr(model.function, "_runs_only", False):
+        raise InputError(
+            "An external command is too slow to call at every step, so it is used through a surrogate of its runs. "
+            "Pass Calibration(..., simulations=30), or a table from torchkoh.simulate as simulations=..."
+        )
     probe = _Probe(model, inputs)
     for library, tracked in _BATCHED.get(model.kind, ()):
         if (batched := probe.attempt(library, "batch", tracked=tracked)) is None:

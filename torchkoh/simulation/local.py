@@ -1,0 +1,81 @@
+"""Local worker processes. Each is a pool of its own, so that a crash costs one run and names it."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from typing import Any
+
+from torchkoh.simulation.outcomes import Point, Run, RunError, RunInterruptedError
+from torchkoh.simulation.processes import STOP_SIGNALS
+from torchkoh.simulation.worker import Task
+
+Answers = Generator[tuple[Point, Run | BaseException | None], None, None]
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_busy = threading.Lock()
+"""Held in a worker while it makes a run."""
+
+
+def available_cores() -> int:
+    """The cores that this process may use, which in a job are fewer than the machine has."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) else cores
+
+
+def _leave_with(parent: int) -> None:
+    """Once the parent is gone, end this worker as soon as its run is stored."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        with _busy:
+            os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _work(task: Task, point: Point, parent: int) -> Run | None:
+    if task.store is None:  # Nobody could collect the run of an orphan, so it need not finish.
+        return task(point)
+    with _busy:
+        return task(point) if os.name != "posix" or os.getppid() == parent else None
+
+
+def _death(error: BaseException) -> BaseException:
+    codes = str(error).partition("workers are {")[2].partition("}")[0]
+    kind = RunInterruptedError if codes.startswith(STOP_SIGNALS) else RunError
+    return kind(f"The worker process died{f' with {codes}' if codes else ''}: a crash, or too little memory.")
+
+
+def run_locally(task: Task, points: Sequence[Point], workers: int | None) -> Answers:
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    count = min(workers or available_cores(), len(points))
+    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, available_cores() // count))
+    environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
+    waiting, parent = deque(points), os.getpid()
+    idle: list[Any] = []
+    running: dict[Any, tuple[Any, Point]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < count:
+                pool = (
+                    idle.pop()
+                    if idle
+                    else ProcessPoolExecutor(1, initializer=_leave_with, initargs=(parent,), env=environment)
+                )
+                running[pool.submit(_work, task, waiting[0], parent)] = pool, waiting.popleft()
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                (pool, point), error = running.pop(future), future.exception()
+                if isinstance(error, BrokenExecutor):
+                    pool.shutdown(kill_workers=True)
+                    error = _death(error)
+                else:
+                    idle.append(pool)
+                yield point, error or future.result()
+    finally:
+        for pool in (*idle, *(pool for pool, _ in running.values())):
+            pool.shutdown(kill_workers=True)

@@ -1,0 +1,53 @@
+"""The ways in which one run can end."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from traceback import walk_tb
+
+from torchkoh.errors import InputError
+
+Point = Mapping[str, float]
+"""The value of every input and parameter of a run."""
+
+
+class RunError(RuntimeError):
+    """This run failed, and others may not."""
+
+
+class RunInterruptedError(RuntimeError):
+    """The run was told to stop from outside, which says nothing about its point."""
+
+
+class SetupError(InputError):
+    """No run can succeed until the user corrects something."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run that came to an end. It failed if it has a cause."""
+
+    point: Point
+    outputs: Mapping[str, float] = field(default_factory=dict)
+    cause: str | None = None
+    seconds: float | None = None
+
+
+def describe(error: BaseException) -> str:
+    text = " ".join(str(error).split())
+    text = text if len(text) <= 600 else f"{text[:300]} ... {text[-300:]}"
+    return text if isinstance(error, RunError) else f"{type(error).__name__}: {text}"
+
+
+def attempt(compute: Callable[[], Mapping[str, float]]) -> tuple[dict[str, float], BaseException | None]:
+    """Return the finite outputs, or the error that a crash of the user's code ended in."""
+    try:
+        outputs = {name: value for name, value in compute().items() if math.isfinite(value)}
+    except (SetupError, RunInterruptedError):
+        raise
+    except (Exception, SystemExit) as error:
+        *_, (frame, _) = walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__") == "submitit.core.job_environment":
+            raise  # Its signal handler ends or requeues the job from inside whatever code is running.
+        return {}, error
+    return outputs, None if outputs else RunError("Every output is NaN or infinite.")
