@@ -40,10 +40,7 @@ class SurrogateMean:
             for part in as_tensor(inputs, device).split(256)
         ]
         self._weights = weights * torch.cat(nearness, -1)
-        # Rasmussen and Williams (2006), equation 5.12. A run that lacks an output has no weight.
-        residuals = weights[..., 0] / torch.cholesky_inverse(training.factor).diagonal(dim1=-2, dim2=-1)
-        counts = residuals.shape[-1] if process.present is None else process.present.sum(-1)
-        self.error = as_array(residuals.square().sum(-1) / counts)[0]
+        self.error = as_array(process.leave_one_out(training)[0].square().nanmean(-1))[0]
 
     def __call__(self, parameters: Tensor) -> Tensor:
         kernel, runs = self._process.parameter_kernel, self._process.run_parameters

@@ -5,6 +5,7 @@ not used.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,40 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
         matrix = matrix.expand(shape).clone()
     matrix.diagonal(dim1=-2, dim2=-1).add_(diagonal)
     return matrix
+
+
+def multiply(matrix: Tensor, other: Tensor) -> Tensor:
+    """The elementwise product, in the memory of `matrix` unless that is too small or a gradient needs it."""
+    fits = all(mine >= theirs for mine, theirs in zip(matrix.shape, other.shape, strict=True))
+    return matrix.mul_(other) if fits and not (matrix.requires_grad or other.requires_grad) else matrix * other
+
+
+class _GaussianTerms(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, covariance: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        factor, half_log_determinant = factorise(covariance)
+        whitened = solve_lower(factor, vectors)
+        context.save_for_backward(factor, whitened)
+        return whitened.square().sum((-2, -1)), half_log_determinant
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, by_misfit: Tensor, by_determinant: Tensor) -> tuple[Tensor, None]:
+        factor, whitened = context.saved_tensors
+        usable = factor.diagonal(dim1=-2, dim2=-1).amin(-1, keepdim=True)[..., None] > 0
+        factor = factor.where(usable, 1.0)  # The inverse raises an error at a zero pivot.
+        weights = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+        outer = (weights * by_misfit[..., None, None]) @ weights.mT
+        gradient = torch.cholesky_inverse(factor).mul_(by_determinant[..., None, None] / 2)
+        return gradient.sub_(outer.sum_to_size(gradient.shape)), None
+
+
+def gaussian_terms(covariance: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The quadratic form of fixed vectors and half the log determinant, with their gradient in closed form.
+
+    That gradient costs a sixth of the arithmetic of differentiating through the factorisation.
+    """
+    return _GaussianTerms.apply(covariance, vectors)
 
 
 def pick(values: Tensor, outputs: Tensor | None) -> Tensor:

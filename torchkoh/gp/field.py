@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
-from torchkoh.gp.algebra import pick
+from torchkoh.gp.algebra import multiply, pick
 from torchkoh.gp.separation import Separation
 
 if TYPE_CHECKING:
@@ -36,10 +36,11 @@ class Sites:
     Args:
         inputs: (n, d).
         outputs: Their indices, or None for all.
+        lasting: Whether they serve a whole run, so that dear preparations pay.
     """
 
-    def __init__(self, inputs: Tensor, outputs: Tensor | None = None) -> None:
-        self.inputs, self.outputs = inputs, outputs
+    def __init__(self, inputs: Tensor, outputs: Tensor | None = None, *, lasting: bool = False) -> None:
+        self.inputs, self.outputs, self.lasting = inputs, outputs, lasting
         self._memory: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, make: Callable[[], Remembered]) -> Remembered:
@@ -89,19 +90,20 @@ class Field:
         return self.process.input_kernel.diagonal(sites.inputs, pick(self.hyperparameters.lengths[0], sites.outputs))
 
     def correlation(self, first: Projection, second: Projection) -> Tensor:
-        """The covariance in units of sd², (batch, outputs, n, m)."""
+        """The covariance in units of sd², (batch, outputs, n, m), in a new tensor."""
         correlation = self.prior_correlation(first.sites, second.sites)
         if self.white is not None:
             same = second.sites.separation(first.sites.inputs).coincident
             correlation = correlation + pick(self.white, first.sites.outputs)[..., None, None] * same
         if first.explained is not None and second.explained is not None:
-            correlation = correlation - first.explained.mT @ second.explained
+            explained = first.explained.mT @ second.explained
+            return explained.neg_().add_(correlation)
         return correlation
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         """The covariance in the user's units, in a new tensor."""
         sd = pick(self.hyperparameters.sd, first.sites.outputs)
-        return self.correlation(first, second) * self.process.task_kernel.variances(sd)
+        return multiply(self.correlation(first, second), self.process.task_kernel.variances(sd))
 
     def variance(self, projection: Projection) -> Tensor:
         """The diagonal of the covariance, (batch, outputs, n)."""

@@ -31,7 +31,8 @@ class GaussianProcess(gpytorch.models.ExactGP):
         self.input_kernel = make_kernel(kernel, inputs, device)
         self.task_kernel = TaskKernel()
 
-    def _kernels(self) -> tuple[BatchedKernel, ...]:
+    @property
+    def kernels(self) -> tuple[BatchedKernel, ...]:
         return (self.input_kernel,)
 
     def _prior_mean(self, tasks: Tensor) -> Tensor | float:
@@ -59,7 +60,7 @@ class GaussianProcess(gpytorch.models.ExactGP):
         rows = torch.arange(len(tasks), device=tasks.device)
         covariance = self.task_kernel.forward(tasks, tasks, sd=hyperparameters.sd)
         parts = points.split([length.shape[-1] for length in lengths], -1)
-        for kernel, part, length in zip(self._kernels(), parts, lengths, strict=True):
+        for kernel, part, length in zip(self.kernels, parts, lengths, strict=True):
             each_output = kernel.forward(part, part, length=length)
             covariance = covariance * each_output[:, tasks if each_output.shape[1] > 1 else 0 * tasks, rows]
         if (nuggets := self._nuggets(points, tasks, hyperparameters)) is not None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchkoh.errors import InputError, require_choice, require_finite, require_flag
+from torchkoh.errors import InputError, require_choice, require_count, require_finite, require_flag
 from torchkoh.priors import as_prior_or_number
 
 KERNELS = ("sqexp", "matern32", "matern52", "expo", "ratquad")
@@ -41,6 +41,7 @@ class Surrogate:
             the runs in a modular one. "learned" infers it, for a simulator whose output is random.
         priors: Priors for "length_x", "length_theta" and "sd" in the user's units; a number fixes one. A key such
             as "length_x[L]" or "sd[area]" picks one input or output.
+        inducing: With more runs than this, a modular surrogate is condensed to this many inducing points.
     """
 
     kernel: Any = "matern52"
@@ -49,6 +50,7 @@ class Surrogate:
     fit: str = "auto"
     nugget: float | str | None = None
     priors: Mapping[str, Any] = field(default_factory=dict)
+    inducing: int = 1500
 
     def __post_init__(self) -> None:
         _check_shared_fields(self, ("independent", "shared"))
@@ -60,6 +62,7 @@ class Surrogate:
                 "hide parameters from the surrogate. Build it without active_dims."
             )
         require_choice("Surrogate's fit", self.fit, ("auto", "joint", "modular"))
+        object.__setattr__(self, "inducing", require_count("Surrogate's inducing", self.inducing, 3))
         if isinstance(self.nugget, str):
             require_choice("Surrogate's nugget, unless it is a number,", self.nugget, ("learned",))
         elif self.nugget is not None and require_finite("Surrogate's nugget", self.nugget) < 0:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_index, as_tensor
 from torchkoh.data.observations import Runs
-from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, pick, solve_lower
+from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, gaussian_terms, multiply, pick, solve_lower
 from torchkoh.gp.field import Field, Hyperparameters, Projection, Sites
 from torchkoh.gp.kernels import BatchedKernel, make_kernel
 from torchkoh.gp.process import GaussianProcess
@@ -24,12 +24,14 @@ class Training:
         factor: The Cholesky factor of their correlation, (batch, outputs, runs, runs).
         whitened: The centred outputs solved against it, (batch, outputs, runs, 1).
         log_marginal: Their log density, (batch,); NaN where the factorisation failed.
+        left_out: What `SurrogateGP.leave_one_out` returns, if the factor is not that of the runs themselves.
     """
 
     hyperparameters: Hyperparameters
     factor: Tensor
     whitened: Tensor
     log_marginal: Tensor
+    left_out: tuple[Tensor, Tensor] | None = None
 
 
 class SurrogateGP(GaussianProcess):
@@ -49,7 +51,8 @@ class SurrogateGP(GaussianProcess):
         self._counts = as_tensor(present.sum(1), device)
         self._separations = [Separation(part, part) for part in (self.run_inputs, self.run_parameters)]
 
-    def _kernels(self) -> tuple[BatchedKernel, ...]:
+    @property
+    def kernels(self) -> tuple[BatchedKernel, ...]:
         return self.input_kernel, self.parameter_kernel
 
     def _prior_mean(self, tasks: Tensor) -> Tensor:
@@ -60,7 +63,7 @@ class SurrogateGP(GaussianProcess):
         length_x, length_theta = hyperparameters.lengths
         correlation = self.parameter_kernel.between(self._separations[1], length_theta)
         if length_x.shape[-1]:
-            correlation = correlation * self.input_kernel.between(self._separations[0], length_x)
+            correlation = multiply(correlation, self.input_kernel.between(self._separations[0], length_x))
         assert hyperparameters.nugget is not None
         diagonal = hyperparameters.nugget[..., None]
         if self.present is not None:
@@ -68,12 +71,33 @@ class SurrogateGP(GaussianProcess):
             diagonal = diagonal * self.present + (1 - self.present)
         return add_diagonal(correlation, diagonal)
 
+    def _log_marginal(self, misfit: Tensor, half_log_determinant: Tensor, sd: Tensor) -> Tensor:
+        return (-0.5 * misfit / sd.square() - half_log_determinant - self._counts * (sd.log() + LOG_TWO_PI / 2)).sum(1)
+
+    def log_marginal(self, hyperparameters: Hyperparameters) -> Tensor:
+        """The runs' log density alone, whose gradient is cheaper than that of a whole training."""
+        return self._log_marginal(
+            *gaussian_terms(self.run_correlation(hyperparameters), self.centred), hyperparameters.sd
+        )
+
     def train_on(self, hyperparameters: Hyperparameters) -> Training:
         factor, half_log_determinant = factorise(self.run_correlation(hyperparameters))
-        whitened, sd = solve_lower(factor, self.centred), hyperparameters.sd
-        misfit = whitened.square().sum((-2, -1)) / sd.square()
-        log_marginal = -0.5 * misfit - half_log_determinant - self._counts * (sd.log() + LOG_TWO_PI / 2)
-        return Training(hyperparameters, factor, whitened, log_marginal.sum(1))
+        whitened = solve_lower(factor, self.centred)
+        log_marginal = self._log_marginal(whitened.square().sum((-2, -1)), half_log_determinant, hyperparameters.sd)
+        return Training(hyperparameters, factor, whitened, log_marginal)
+
+    def leave_one_out(self, training: Training) -> tuple[Tensor, Tensor]:
+        """Each run less its prediction from the others, and the variance of that, (batch, outputs, runs).
+
+        They are NaN where a run lacks an output. See Rasmussen and Williams (2006), equation 5.12.
+        """
+        if training.left_out is not None:
+            return training.left_out
+        weights = torch.linalg.solve_triangular(training.factor.mT, training.whitened, upper=True)[..., 0]
+        precision = torch.cholesky_inverse(training.factor).diagonal(dim1=-2, dim2=-1)
+        if self.present is not None:
+            precision = precision.where(self.present > 0, torch.nan)
+        return weights / precision, (training.hyperparameters.sd.square()[..., None] / precision).expand_as(weights)
 
 
 class SurrogateField(Field):
@@ -97,14 +121,18 @@ class SurrogateField(Field):
         self._own = None if kernel.unit_diagonal else kernel.diagonal(points, length)
 
     def _input_correlation(self, sites: Sites) -> Tensor:
+        """(batch, outputs, runs, n), with the runs adjacent in memory, as the triangular solve wants them."""
+
         def make() -> Tensor:
-            length = pick(self.hyperparameters.lengths[0], sites.outputs)
-            return self.surrogate.input_kernel.between(sites.separation(self.surrogate.run_inputs), length)
+            length, runs = pick(self.hyperparameters.lengths[0], sites.outputs), self.surrogate.run_inputs
+            separation = sites.remember((runs, "reversed"), lambda: Separation(sites.inputs, runs))
+            return self.surrogate.input_kernel.between(separation, length).mT
 
         return sites.remember(self.surrogate, make) if self.frozen else make()
 
     def project(self, sites: Sites) -> Projection:
-        cross = self._input_correlation(sites) * pick(self._nearness, sites.outputs)
+        along_inputs, nearness = self._input_correlation(sites), pick(self._nearness, sites.outputs)
+        cross = along_inputs * nearness if self.frozen else multiply(along_inputs, nearness)
         explained = solve_lower(pick(self.training.factor, sites.outputs), cross)
         mean = (pick(self.training.whitened, sites.outputs).mT @ explained)[..., 0, :]
         return Projection(sites, mean + pick(self.surrogate.centre, sites.outputs), explained)

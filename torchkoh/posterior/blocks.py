@@ -49,7 +49,7 @@ class Block:
         inputs, (all_rows, all_outputs) = measurements.inputs[rows], measurements.outputs.shape
         first, member = distinct_rows(inputs) if merge else (np.arange(len(rows)), np.arange(len(rows)))
         chosen = None if len(outputs) == all_outputs else as_index(outputs, device)
-        self.sites = Sites(as_tensor(inputs[first], device), chosen)
+        self.sites = Sites(as_tensor(inputs[first], device), chosen, lasting=True)
         self.measured = as_tensor(measurements.outputs[np.ix_(rows, outputs)].T[None], device)
         self._rows = None if len(rows) == all_rows else as_index(rows, device)
         self.member = None if len(first) == len(rows) else as_index(member, device)

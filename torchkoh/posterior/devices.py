@@ -1,5 +1,8 @@
-"""Choosing the device on which the likelihood is computed."""
+"""The device on which the likelihood is computed."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -28,3 +31,17 @@ def choose_device(stated: Any) -> torch.device:
             "install a build of torch for that device."
         ) from None
     return one.device
+
+
+def free_bytes(device: torch.device) -> int:
+    """The memory that the device has to spare. On a CPU, that is within the limits of a container or a job."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or limits[0])
+    return min(limits)

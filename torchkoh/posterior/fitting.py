@@ -19,7 +19,7 @@ from torchkoh.posterior.space import Space
 from torchkoh.priors import Prior
 
 _SEARCH_RUNS = 200
-_POLISH_RUNS = 1500
+_POLISH_RUNS = 1000
 _CANDIDATES = 24
 _STARTS = 3
 
@@ -50,7 +50,7 @@ class _Objective:
         assert every.nugget is not None
         lengths = tuple(pick(length, self.outputs) for length in every.lengths)
         own = Hyperparameters(lengths, pick(every.sd, self.outputs), pick(every.nugget, self.outputs))
-        total = log_prior + self.process.train_on(own).log_marginal + self.offset
+        total = log_prior + self.process.log_marginal(own) + self.offset
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def climb(self, start: Array) -> tuple[float, Array]:

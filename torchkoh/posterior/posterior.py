@@ -14,7 +14,7 @@ from torchkoh.model.probing import choose_caller
 from torchkoh.posterior.blocks import cut_into_blocks
 from torchkoh.posterior.likelihood import ExactModel, Likelihood
 from torchkoh.posterior.problem import Problem
-from torchkoh.posterior.sizing import workload_of
+from torchkoh.posterior.sizing import require_memory, workload_of
 from torchkoh.posterior.space import Space
 from torchkoh.posterior.unknowns import Slot, Unknowns
 
@@ -51,6 +51,7 @@ class Posterior:
             if caller is None:
                 caller, self.notes = choose_caller(model, inputs)
             exact = ExactModel(caller, inputs, Slot(parameters, device, per_output=False))
+        require_memory(problem, device)
         if problem.type != "A":
             from torchkoh.posterior.terms import DiscrepancyTerm, SurrogateTerm  # Type A needs no GPyTorch.
 
@@ -60,7 +61,7 @@ class Posterior:
         blocks = cut_into_blocks(problem.measurements, problem.noise.factors, device, merge=problem.type != "A")
         self.space = Space(unknowns.priors, device)
         self.likelihood = Likelihood(blocks, noise_sd, exact, surrogate, discrepancy)
-        self.workload = workload_of(self.likelihood)
+        self.workload = workload_of(self.likelihood, device)
 
     @property
     def differentiable(self) -> bool:

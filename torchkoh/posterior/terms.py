@@ -10,7 +10,9 @@ from torch import Tensor
 from torchkoh.arrays import as_tensor
 from torchkoh.data.scaling import extent
 from torchkoh.errors import InputError
+from torchkoh.gp.anchors import AnchoredField, find_anchors
 from torchkoh.gp.field import Field
+from torchkoh.gp.inducing import through_inducing_points
 from torchkoh.gp.process import DiscrepancyGP
 from torchkoh.gp.surrogate import SurrogateField, SurrogateGP, Training
 from torchkoh.posterior import defaults
@@ -20,7 +22,8 @@ from torchkoh.posterior.hyperpriors import HyperparameterSlots, Hyperpriors
 from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.unknowns import Slot, Unknowns
 
-_MOST_JOINT_ROWS = 100
+_MOST_JOINT_NUMBERS = 8000
+"""In the covariances of one evaluation: about 90 rows for one output, or 60 for two."""
 _MOST_JOINT_HYPERPARAMETERS = 10
 
 
@@ -46,9 +49,10 @@ def _choose_fit(problem: Problem, device: torch.device) -> str:
     assert problem.surrogate is not None and problem.runs is not None
     if problem.surrogate.fit != "auto":
         return problem.surrogate.fit
-    _surrogate_slots(problem, "joint", trial := Unknowns(), device)
+    slots = _surrogate_slots(problem, "joint", trial := Unknowns(), device)
     rows = len(problem.runs.inputs) + len(distinct_rows(problem.measurements.inputs)[0])
-    return "joint" if rows <= _MOST_JOINT_ROWS and len(trial.priors) <= _MOST_JOINT_HYPERPARAMETERS else "modular"
+    numbers = max(len(slot.columns) for slot in slots.lengths) * rows**2
+    return "joint" if numbers <= _MOST_JOINT_NUMBERS and len(trial.priors) <= _MOST_JOINT_HYPERPARAMETERS else "modular"
 
 
 class SurrogateTerm:
@@ -60,6 +64,7 @@ class SurrogateTerm:
     Attributes:
         fit: "joint" or "modular".
         fitted: The hyperparameters of a modular fit by name; empty for a joint one.
+        condensed: Whether it works through inducing points.
     """
 
     def __init__(
@@ -75,13 +80,24 @@ class SurrogateTerm:
         self.slots = _surrogate_slots(problem, self.fit, own, device)
         if self.fit == "modular" and fitted is None:
             self.fitted = fit_to_runs(problem, self.slots, own.priors, device)
-        self.process = SurrogateGP(settings.kernel, runs, problem.scales.run_centre, device)
         self.frozen: Training | None = None
-        if self.fit == "modular" or all(slot.fixed for slot in self.slots.all):
-            self._freeze(as_tensor([[self.fitted[name] for name in own.priors if self.fitted]], device))
+        self.condensed = self.fit == "modular" and len(runs.outputs) > settings.inducing
+        values = as_tensor([[self.fitted[name] for name in own.priors if self.fitted]], device)
+        centre, self._runs = problem.scales.run_centre, len(runs.outputs)
+        if self.condensed:
+            self.process, training = through_inducing_points(
+                settings.kernel, runs, centre, self.slots(values), settings.inducing
+            )
+            self._freeze(training)
+        else:
+            self.process = SurrogateGP(settings.kernel, runs, centre, device)
+            if self.fit == "modular" or all(slot.fixed for slot in self.slots.all):
+                self._freeze(self.process.train_on(self.slots(values)))
+        self.anchors = None
+        if self.rough and self.frozen is not None:
+            self.anchors = find_anchors(self.process, self.frozen, len(distinct_rows(problem.measurements.inputs)[0]))
 
-    def _freeze(self, values: Tensor) -> None:
-        training = self.process.train_on(self.slots(values))
+    def _freeze(self, training: Training) -> None:
         if not training.log_marginal.isfinite().all():
             raise InputError(
                 "The covariance of the runs cannot be factorised: some runs are too alike for this kernel and these "
@@ -95,13 +111,22 @@ class SurrogateTerm:
     def description(self) -> str:
         if self.fit == "joint":
             return "joint: its hyperparameters are sampled with the parameters"
-        return "modular: its hyperparameters are fitted to the runs first"
+        parts = ["modular: its hyperparameters are fitted to the runs first"]
+        if self.condensed:
+            parts.append(
+                f"{self._runs:,} runs are condensed to {len(self.process.run_inputs):,} inducing points (FITC)"
+            )
+        if self.anchors is not None:
+            parts.append(f"its variance is interpolated between {len(self.anchors.points)} parameter sets (Nyström)")
+        return "; ".join(parts)
 
     def training(self, values: Tensor) -> Training:
         return self.frozen or self.process.train_on(self.slots(values))
 
     def field(self, values: Tensor) -> SurrogateField:
         frozen, parameters = self.frozen is not None, self.parameters(values)
+        if self.anchors is not None:
+            return AnchoredField(self.process, self.training(values), parameters, self.anchors)
         return SurrogateField(self.process, self.training(values), parameters, frozen=frozen, rough=self.rough)
 
 

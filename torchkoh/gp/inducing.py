@@ -1,0 +1,102 @@
+"""A surrogate for thousands of runs, through inducing points (FITC; Snelson and Ghahramani 2006).
+
+All runs are condensed into pseudo-observations at a well-spread subset of them, so that the rest of the library sees
+an ordinary, smaller set of runs. What the subset cannot represent stays in the surrogate's variance.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.data.observations import Runs
+from torchkoh.gp.algebra import add_diagonal, factorise
+from torchkoh.gp.field import Hyperparameters
+from torchkoh.gp.separation import Separation
+from torchkoh.gp.surrogate import SurrogateGP, Training
+
+_JITTER = 1e-10
+_CHUNK = 1000
+
+
+def _spread_subset(points: Array, count: int) -> Array:
+    """Start in the middle, and always add the point that is furthest from those already chosen."""
+    columns, chosen = np.ascontiguousarray(points.T), []
+    gaps, row = np.full(len(points), np.inf), int(np.square(points - points.mean(0)).sum(1).argmin())
+    while len(chosen) < count and gaps[row] > 0:
+        chosen.append(row)
+        gaps = np.minimum(gaps, np.square(columns - columns[:, row, None]).sum(0))
+        row = int(gaps.argmax())
+    return np.array(chosen)
+
+
+def _correlation(
+    process: SurrogateGP, lengths: tuple[Tensor, ...], points: tuple[Tensor, Tensor]
+) -> tuple[Tensor, Tensor]:
+    """That of the inducing points with other points, and of those with themselves, for one output."""
+    factors = list(zip(process.kernels, (process.run_inputs, process.run_parameters), points, lengths, strict=True))
+    first, second = (kernel.between(Separation(own, other), length)[0, 0] for kernel, own, other, length in factors)
+    diagonals = [kernel.diagonal(other, length)[0, 0] for kernel, _, other, length in factors]
+    return first * second, diagonals[0] * diagonals[1]
+
+
+def _condense(
+    process: SurrogateGP, runs: Runs, centred: Tensor, lengths: tuple[Tensor, ...], nugget: Tensor
+) -> list[Tensor]:
+    """For one output: the factor, the whitened pseudo-observations, and the runs' leave-one-out errors and variances."""
+    device, solve = centred.device, torch.linalg.solve_triangular
+    own = _correlation(process, lengths, (process.run_inputs, process.run_parameters))[0]
+    root, soundness = factorise(add_diagonal(own[None, None], own.new_full((1, 1, 1), _JITTER)))
+    root, features, spares = root[0, 0], [], []
+    for points in zip(*(as_tensor(part, device).split(_CHUNK) for part in (runs.inputs, runs.parameters)), strict=True):
+        cross, diagonal = _correlation(process, lengths, (points[0], points[1]))
+        features.append(solve(root, cross, upper=False))
+        spares.append((diagonal - features[-1].square().sum(0)).clamp_min(_JITTER))
+    trust = (~centred.isnan() / (torch.cat(spares) + nugget)).sqrt()
+    weighted, targets = torch.cat(features, 1).mul_(trust), centred.nan_to_num() * trust
+    del features
+    identity = torch.eye(len(root), dtype=torch.float64, device=device)
+    precision, pull = weighted @ weighted.T, weighted @ targets[:, None]
+    precision.diagonal().mul_(1 + 1e-13).add_(1e-6)
+    inner, inner_soundness = factorise(precision)
+    outer, outer_soundness = factorise(torch.cholesky_inverse(inner) + identity)
+    whitened = solve(outer, torch.cholesky_solve(pull, inner), upper=False)
+    whole = factorise(precision + identity)[0]
+    leverage = solve(whole, weighted, upper=False).square_().sum(0).clamp_max(1 - 1e-15)
+    misfit = targets - (torch.cholesky_solve(pull, whole).T @ weighted)[0]
+    left_out = misfit / trust / (1 - leverage), 1 / trust.square() / (1 - leverage)
+    return [root @ outer, whitened, *left_out, 0 * (soundness.sum() + inner_soundness + outer_soundness)]
+
+
+def through_inducing_points(
+    kernel: Any, runs: Runs, centre: Array, hyperparameters: Hyperparameters, count: int
+) -> tuple[SurrogateGP, Training]:
+    """Return a process on at most `count` of the runs, and a training that carries what all of them say."""
+    assert hyperparameters.nugget is not None
+    device, outputs = hyperparameters.sd.device, range(len(centre))
+    shortest = as_array(torch.cat([length[0].amin(0) for length in hyperparameters.lengths]))
+    rows = _spread_subset(np.hstack([runs.inputs, runs.parameters]) / shortest, count)
+    known = np.where(np.isnan(runs.outputs[rows]), centre, runs.outputs[rows])
+    process = SurrogateGP(
+        kernel, replace(runs, inputs=runs.inputs[rows], parameters=runs.parameters[rows], outputs=known), centre, device
+    )
+
+    def of_output(values: Tensor, output: int) -> Tensor:
+        return values[:, output % values.shape[1], None]
+
+    parts = [
+        _condense(
+            process,
+            runs,
+            as_tensor(runs.outputs[:, output] - centre[output], device),
+            tuple(of_output(length, output) for length in hyperparameters.lengths),
+            of_output(hyperparameters.nugget, output)[0],
+        )
+        for output in outputs
+    ]
+    factor, whitened, errors, shares, soundness = (torch.stack(part)[None] for part in zip(*parts, strict=True))
+    left_out = errors, shares * hyperparameters.sd.square()[..., None]
+    return process, Training(hyperparameters, factor, whitened, soundness.sum(1), left_out)
