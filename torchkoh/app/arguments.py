@@ -11,7 +11,7 @@ Start with `torchkoh init`, then `torchkoh run`.
 
 exit codes:
   0    success
-  1    a fault in torchkoh, or a submitted job that failed
+  1    a fault in torchkoh
   2    bad input
   3    the run did not converge
   4    the run reached its time limit; the same command resumes it

@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
@@ -51,6 +52,8 @@ def _stored(study: Study) -> Result:
 
         if (merged := merge_seeds(study)) is not None:
             return merged
+        if not (study.directory / STATEMENT).exists():
+            raise InputError("The seeds are merged once all have finished. `torchkoh status` shows which have.")
     if not (study.directory / RESULT).exists():
         raise InputError(f"{_shown(study.directory)} holds no finished result. Make or resume it with `torchkoh run`.")
     return load(study.directory, study.model())
@@ -152,8 +155,13 @@ def status(study: Study, arguments: Namespace, console: Console) -> int:
     if study.makes_runs:
         from torchkoh.simulation.store import run_status
 
-        print(f"Runs of the model: {run_status(study.runs_directory) if study.runs_directory.exists() else 'none yet'}")
-    seeds = sorted(study.directory.glob("seed-*"), key=lambda folder: (len(folder.name), folder.name))
+        runs = run_status(study.runs_directory)
+        print(f"Runs of the model: {runs['finished']:,} finished, {runs['failed']:,} failed")
+        for cause, count in Counter(runs["causes"]).most_common(3):
+            print(f"  {count:,} failed with: {cause}")
+    seeds = sorted(
+        filter(Path.is_dir, study.directory.glob("seed-*")), key=lambda folder: (len(folder.name), folder.name)
+    )
     if not seeds or (study.directory / STATEMENT).exists():
         print(f"Calibration: {_stage(study.directory)}")
     for folder in seeds:

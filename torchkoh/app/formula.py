@@ -103,6 +103,8 @@ class Formula:
     def __init__(self, texts: Mapping[str, str]) -> None:
         self.texts = dict(texts)
         self._programs = {output: parse_formula(text) for output, text in texts.items()}
+        # Stored runs know a function by its name and code, and all formulas have the same code.
+        self.__name__ = "; ".join(f"{output} = {''.join(text.split())}" for output, text in sorted(texts.items()))
 
     def __repr__(self) -> str:
         return f"Formula({self.texts!r})"

@@ -34,7 +34,8 @@ def parse_prior(what: str, stated: Any) -> Prior | float:
         close = _FOLDED.get(call[1].lower(), call[1])
         hint = suggestion(close, FAMILIES) or f" The priors are {listing(FAMILIES, 20)}."
         raise InputError(f"There is no prior called {call[1]!r}.{hint}")
-    family, by_position, by_name = FAMILIES[call[1]], [], {}
+    family, by_position = FAMILIES[call[1]], []
+    by_name: dict[str, float] = {}
     signature = inspect.signature(family)
     usage = f"Write {call[1]}({', '.join(signature.parameters)})."
     for argument in call[2].split(",") if call[2].strip() else ():

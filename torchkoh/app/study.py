@@ -20,6 +20,7 @@ from torchkoh.errors import InputError, require_count, require_flag
 from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
+from torchkoh.posterior.noise import noise_by_output, noise_columns
 from torchkoh.result import Result
 
 VERSION = 1
@@ -103,10 +104,11 @@ class Study:
         if model._inputs_open:
             raise self._top.error("model.inputs", 'A design needs the names of the inputs, as in inputs = ["h"].')
         stated = self._simulations if isinstance(self._simulations, StatedDesign) else StatedDesign()
-        if runs is None:
-            runs = stated.runs or max(30, 10 * (len(model.inputs) + len(model._priors)))
+        runs = stated.runs if runs is None else runs
         experiments = self._experiments.read()
+        sd_columns = noise_columns(noise_by_output(self._settings["noise"], model.outputs))
         try:
+            experiments = experiments.named([*model.inputs, *model.outputs, *sd_columns])
             return design(model, experiments, runs, method=stated.method, seed=stated.seed)
         except InputError as error:
             raise self._placed(error, {"experiments": experiments}, "simulations") from error
@@ -169,7 +171,7 @@ class Study:
 
         `seed`, `directory` and `max_seconds` override the study's. The model's runs always stay in `runs_directory`.
         """
-        given = {"seed": seed, "max_seconds": max_seconds}
+        given: dict[str, Any] = {"seed": seed, "max_seconds": max_seconds}
         settings = self._run | {name: value for name, value in given.items() if value is not None}
         return self.calibration(progress=progress).run(
             **settings, directory=directory or self.directory, overwrite=overwrite, progress=progress

@@ -1,6 +1,5 @@
 """The [model] and [parameters] tables of a study."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -112,18 +111,10 @@ class StatedModel:
             raise section.error("command", 'Give the program and its arguments, as in ["./solver", "{h}", "{g}"].')
         if self._arguments["inputs"] is None:
             raise section.error("inputs", 'Name the inputs of the command, as in inputs = ["h"], or write [].')
-        template, output = (
-            section.path("template") if "template" in section else None,
-            section.get("output", require_text),
-        )
-        # Each run has a folder of its own, from which the study's files can be found only by their full paths.
-        local = (template and template.name, output)
-        found = {
-            word for word in words if os.path.isfile(section.folder / word) and os.path.normpath(word) not in local
-        }
         return {
-            "arguments": [str(section.folder / word) if word in found else word for word in words],
-            "template": template,
-            "output": output,
+            "arguments": words,
+            "template": section.values.get("template"),
+            "output": section.get("output", require_text),
             "timeout": section.get("timeout", require_positive),
+            "base": section.folder,
         }
