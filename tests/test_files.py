@@ -97,6 +97,7 @@ def test_footers_are_left_out_aloud(path, content):
         ("h,t\n1.O,2\n3,4\n", "line 2: 'h' is '1.O'"),
         ("h,t\n1.O,2.O\n3,4\n", "line 2: 'h' is '1.O'"),
         ("1,O.5\n3,4\n5,6\n", "line 1: 't' is 'O.5'"),
+        ("id,h,t\na,1.O,NA\nb,3,4\nc,5,6\n", "line 2: 'h' is '1.O'"),
         ("h,t\n1,2\noops,4\n", "line 3: 'h' is 'oops'"),
         ("h,t\n1,2\nSecond day\n3,4\n", "line 3: 1 cells"),
         ("h,t\n1,0,5\n2,0,7\n", "line 1: .* 2 name"),
@@ -117,6 +118,13 @@ def test_footers_are_left_out_aloud(path, content):
 def test_doubtful_files(path, content, message):
     with pytest.raises(InputError, match=f"drops.*{message}"):
         read(path, content)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "failed"])
+@pytest.mark.parametrize("separator", ",\t")
+def test_failed_runs_at_either_end_are_rows(path, gap, separator):
+    content = f"id,h,t\na,{gap},{gap}\nb,1,2\nc,{gap},{gap}\n".replace(",", separator)
+    assert_array_equal(read(path, content), [[np.nan] * 2, [1, 2], [np.nan] * 2])
 
 
 def test_options(path):

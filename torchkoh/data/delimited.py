@@ -10,7 +10,7 @@ from torchkoh.data.numerals import is_numeral, is_value
 
 WHITESPACE = " "
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/?A\b|[A-Z/0]+[!?])|%|!|//)[#%!]*", re.IGNORECASE)
-_RULE = re.compile(r"(?=.*(?:[-=_~]{3}|[─━═]))[-=_~+|:,;\s─━═┼]+|\s*\*{3,}[,;\s]*")
+_RULE = re.compile(r"(?=[-=_~+|:,;\s─━═┼]*$).*(?:[-=_~]{3}|[─━═]).*|\s*\*{3,}[,;\s]*")
 _REMARK = re.compile(r"(?<=\d)\s+[#!](?!N/?A\b|[A-Z/0]+[!?])(?:\s|[a-z]).*", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t\f]+)')
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)

@@ -82,7 +82,7 @@ def _from_object(document: dict[str, Any], origin: str) -> Table:
     rows = max(map(len, lists.values()))
     if short := [name for name, value in lists.items() if len(value) < rows]:
         warn([f"{origin}: left out {listing(short)}, with fewer than the {rows} values of the other columns."])
-    columns = {}
+    columns: dict[str, list[Any]] = {}
     for name, value in lists.items():
         if name not in short and all(isinstance(row, list) and len(row) == len(value[0]) for row in value):
             columns |= {f"{name}_{index}": list(cells) for index, cells in enumerate(zip(*value, strict=True), 1)}

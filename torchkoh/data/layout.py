@@ -89,6 +89,11 @@ class _Layout:
                     return position
         return next((position for position, cells in rows if not is_words(cells)), rows[-1][0])
 
+    def _is_words(self, cells: Sequence[str]) -> bool:
+        """A row's label does not make it words if its numbers are mistyped or marked as missing."""
+        numbers = [cells[index] for index in self.numeric] if len(cells) == self.width else []
+        return is_words(cells) and (not any(numbers) or is_words(numbers))
+
     def _names(self, row: Row) -> list[str] | None:
         for width in range(self.width, self.width - self.spare - 1, -1):
             names = names_in(row, width, self.separator)
@@ -98,7 +103,9 @@ class _Layout:
 
     def _read_top(self, head: list[Row]) -> int:
         top = head[: self._first_clean_row(head)]
-        found = {position: names for position, row in enumerate(top) if (names := self._names(row)) and is_words(names)}
+        found = {
+            position: names for position, row in enumerate(top) if (names := self._names(row)) and self._is_words(names)
+        }
         plain = [position for position in found if top[position].comment is None]
         if not found and not self.renamed:
             # Names such as "h,g,400,500", as above the points of a curve.
@@ -117,7 +124,7 @@ class _Layout:
             if position < header:
                 if not _is_prose(row) and is_value(next(filter(None, row.cells))):
                     raise self._refuse(row, f"{_quoted(row)} has numbers, but stands above the header. {_REMEDY}")
-            elif not is_words(row.cells) and (len(row.cells) == self.width or not _is_prose(row)):
+            elif not self._is_words(row.cells) and (len(row.cells) == self.width or not _is_prose(row)):
                 return position
             elif header < 0 and not self.renamed and not self._is_title(row):
                 raise self._refuse(
@@ -125,11 +132,15 @@ class _Layout:
                     f"{_quoted(row)} has {_filled_width(row.cells)} name(s), but the rows have {self.width} cells. "
                     f"If the rows were split wrongly, state separator=. {_REMEDY}",
                 )
-            elif header >= 0 and not is_words(row.cells):
+            elif header >= 0 and (not is_words(row.cells) or self._is_failed_run(row.cells)):
                 return position
         if self.width == 1 and len(plain) > 1 and not is_units(found[plain[-1]]):
             raise self._refuse(top[plain[-1]], f"{_quoted(top[plain[-1]])} is not a number. {_REMEDY}")
         return len(top)
+
+    def _is_failed_run(self, cells: Sequence[str]) -> bool:
+        """A label, and nothing in the columns of numbers."""
+        return len(cells) == self.width and 0 not in self.numeric and not any(cells[index] for index in self.numeric)
 
     def _is_title(self, row: Row) -> bool:
         """One cell of several words that cannot be one name for each column."""
@@ -152,14 +163,18 @@ class _Layout:
         return cells[:width] + [""] * (width - len(cells))
 
     def _may_be_footer(self, row: Row) -> bool:
-        first = next(cell for cell in row.cells if cell)
+        first = next(filter(None, row.cells))
         if is_value(first) or is_mistyped(first):
             return False
         if _SUMMARY.fullmatch(first):
             return True
         if len(row.cells) != self.width:
             return _is_prose(row) or first.endswith(":")
-        return is_words(row.cells) and (_filled_width(row.cells) == 1 < self.width or self.separator == WHITESPACE)
+        if self._is_failed_run(row.cells) and " " not in first:
+            return False
+        return self._is_words(row.cells) and (
+            _filled_width(row.cells) == 1 < self.width or self.separator == WHITESPACE
+        )
 
     def _leave_out(self, footer: list[Row]) -> None:
         for row in footer:

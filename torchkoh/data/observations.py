@@ -66,15 +66,15 @@ def read_runs(model: Model, table: Table) -> tuple[Runs, list[str]]:
     present = [name for name in model.parameters if name in model._priors or table.find(name, everything) is not None]
     outputs = table.numbers(model.outputs, gaps=True, taken=everything)
     failed = np.isnan(outputs)
+    kept = np.any(~failed, axis=1)
     inputs, parameters = (
-        table.numbers(names, gaps=failed.all(1), taken=everything) for names in (model.inputs, present)
+        table.numbers(names, gaps=np.asarray(~kept), taken=everything) for names in (model.inputs, present)
     )
     for name, count in zip(model.outputs, (~failed).sum(0), strict=True):
         if count < 3:
             raise InputError(
                 f"{table.origin} has {count} run(s) with a value of {name!r}. A surrogate needs at least 3."
             )
-    kept = ~failed.all(1)
     varies = np.ptp(parameters[kept], axis=0) > 0
     for name, value, varied in zip(present, parameters[kept][0], varies, strict=True):
         fixed = model.parameters[name]
