@@ -18,6 +18,7 @@ from torchkoh.simulation.processes import STDERR, STDOUT, run_program
 from torchkoh.simulation.reading import read_outputs, read_text
 
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
+_SCRIPT_SUFFIXES = (".awk", ".bat", ".jl", ".lua", ".m", ".pl", ".ps1", ".py", ".r", ".sh", ".tcl")
 _MOST_SCRIPT_BYTES = 2**20
 PathLike = str | os.PathLike[str]
 
@@ -56,13 +57,11 @@ def _argument_identity(argument: str) -> str:
     if not (os.path.isabs(argument) and os.path.isfile(argument)):
         return argument
     path = Path(argument)
-    if (
-        os.access(path, os.R_OK)
-        and path.stat().st_size <= _MOST_SCRIPT_BYTES
-        and b"\0" not in (text := path.read_bytes())
-    ):
-        return hashlib.sha256(text).hexdigest()
-    return path.name
+    if os.access(path, os.R_OK) and path.stat().st_size <= _MOST_SCRIPT_BYTES:
+        content = path.read_bytes()
+        if path.suffix.lower() in _SCRIPT_SUFFIXES or content.startswith(b"#!"):
+            return hashlib.sha256(content).hexdigest()
+    return path.name  # The program may itself write to such a file.
 
 
 class Command:

@@ -67,7 +67,8 @@ def run_locally(task: Task, points: Sequence[Point], workers: int | None) -> Ans
                     if idle
                     else ProcessPoolExecutor(1, initializer=_leave_with, initargs=(parent,), env=environment)
                 )
-                running[pool.submit(_work, task, waiting[0], parent)] = pool, waiting.popleft()
+                point = waiting.popleft()
+                running[pool.submit(_work, task, point, parent)] = pool, point
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 (pool, point), error = running.pop(future), future.exception()
                 if isinstance(error, BrokenExecutor):
