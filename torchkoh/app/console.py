@@ -9,7 +9,8 @@ from torchkoh.errors import CalibrationWarning
 
 _SPELLINGS = {
     "overwrite=True": "--overwrite",
-    "retry_failed=True": "--retry-failed",
+    "retry_failed=True": "`torchkoh simulate --retry-failed`",
+    "Use another directory.": "Move or delete that folder, or give the study another directory.",
     "Model(inputs=[...])": "model.inputs",
     "outputs=[...]": "model.outputs",
     "simulations=...": "[simulations]",
