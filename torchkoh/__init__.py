@@ -9,6 +9,7 @@ from typing import Any as _Any
 
 if _TYPE_CHECKING:
     from torchkoh.calibration import Calibration as Calibration
+    from torchkoh.data.reading import read_table as read_table
     from torchkoh.errors import CalibrationWarning as CalibrationWarning
     from torchkoh.errors import InputError as InputError
     from torchkoh.gp.settings import Discrepancy as Discrepancy
@@ -21,6 +22,7 @@ if _TYPE_CHECKING:
     from torchkoh.inference.variational import VBMC as VBMC
     from torchkoh.model import Model as Model
     from torchkoh.posterior.density import Density as Density
+    from torchkoh.posterior.noise_settings import Noise as Noise
     from torchkoh.priors.families import Beta as Beta
     from torchkoh.priors.families import Cauchy as Cauchy
     from torchkoh.priors.families import Gamma as Gamma
@@ -34,10 +36,13 @@ if _TYPE_CHECKING:
     from torchkoh.priors.families import Uniform as Uniform
     from torchkoh.priors.families import Weibull as Weibull
     from torchkoh.result import Result as Result
+    from torchkoh.simulation.command import Command as Command
     from torchkoh.workflows.ranks import Ranks as Ranks
     from torchkoh.workflows.ranks import simulation_based_calibration as simulation_based_calibration
     from torchkoh.workflows.sensitivity import plot_sobol as plot_sobol
     from torchkoh.workflows.sensitivity import sobol as sobol
+    from torchkoh.workflows.simulating import design as design
+    from torchkoh.workflows.simulating import simulate as simulate
     from torchkoh.workflows.stored import load as load
     from torchkoh.workflows.stored import merge as merge
 
@@ -45,6 +50,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "calibration": "Calibration",
+    "data.reading": "read_table",
     "errors": "CalibrationWarning InputError",
     "gp.settings": "Discrepancy Surrogate",
     "inference.ensemble": "Emcee",
@@ -53,11 +59,14 @@ _HOMES = {
     "inference.variational": "VBMC",
     "model": "Model",
     "posterior.density": "Density",
+    "posterior.noise_settings": "Noise",
     "priors.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
     "TruncatedNormal Uniform Weibull",
     "result": "Result",
+    "simulation.command": "Command",
     "workflows.ranks": "Ranks simulation_based_calibration",
     "workflows.sensitivity": "plot_sobol sobol",
+    "workflows.simulating": "design simulate",
     "workflows.stored": "load merge",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}

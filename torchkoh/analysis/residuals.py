@@ -40,7 +40,9 @@ def residual_table(fit: Fit) -> pd.DataFrame:
         "model_sd": model[1],
         "process": process[0],
         "process_sd": process[1],
-        "noise_sd": np.median(sds, axis=0) * problem.noise.factors,
+        "noise_sd": np.median(sds, axis=0)
+        * problem.noise.factors
+        * (np.abs(model[0]) if problem.noise.relative else 1),
     }
     outputs, rows = np.nonzero(~np.isnan(problem.measurements.outputs.T))
     labels = {"row": rows, "output": np.array(problem.model.outputs)[outputs]}
@@ -73,11 +75,17 @@ def _chance_of_pattern(residuals: Array, along: Array) -> float:
 def residual_findings(fit: Fit) -> list[Finding]:
     """Look for a pattern that noise would not make, and for a stated noise that is too small."""
     problem, table, found = fit.posterior.problem, residual_table(fit), []
+    if problem.noise.covariance is not None:  # Correlated noise makes patterns of its own.
+        return []
     alarm = _FALSE_ALARMS / table["output"].nunique()
     for output, part in table.groupby("output", sort=False):
         residuals = ((part["measured"] - part["process"]) / part["noise_sd"]).to_numpy()
         if not np.isfinite(residuals).all():
             continue
+        if problem.noise.degrees is not None:
+            residuals = np.sign(residuals) * stats.norm.isf(stats.t.sf(np.abs(residuals), problem.noise.degrees)).clip(
+                max=3
+            )
         inputs = zip(problem.model.inputs, problem.measurements.inputs[part["row"]].T, strict=True)
         tested = (
             len(part) >= _LEAST_ROWS

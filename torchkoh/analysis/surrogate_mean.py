@@ -8,7 +8,7 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.gp.separation import Separation
 from torchkoh.posterior.problem import Problem
-from torchkoh.posterior.terms import SurrogateTerm
+from torchkoh.posterior.surrogate_term import SurrogateTerm
 from torchkoh.posterior.unknowns import Unknowns
 
 _MOST_DIFFERENCES = 2**19

@@ -23,11 +23,13 @@ class Hyperparameters:
         lengths: Length scales (batch, outputs, d) for each factor of the kernel: the inputs, then the parameters.
         sd: The amplitude, (batch, outputs).
         nugget: The variance of each run about the process as a share of sd², (batch, outputs).
+        relation: The Cholesky factor of the correlation between outputs, (batch, outputs, outputs), if they have one.
     """
 
     lengths: tuple[Tensor, ...]
     sd: Tensor
     nugget: Tensor | None = None
+    relation: Tensor | None = None
 
 
 class Sites:
@@ -36,11 +38,20 @@ class Sites:
     Args:
         inputs: (n, d).
         outputs: Their indices, or None for all.
+        cells: Indices (output, input) of single values to stack in one vector, where outputs are related. Without
+            them, each output has a vector and a matrix of its own.
         lasting: Whether they serve a whole run, so that dear preparations pay.
     """
 
-    def __init__(self, inputs: Tensor, outputs: Tensor | None = None, *, lasting: bool = False) -> None:
-        self.inputs, self.outputs, self.lasting = inputs, outputs, lasting
+    def __init__(
+        self,
+        inputs: Tensor,
+        outputs: Tensor | None = None,
+        *,
+        cells: tuple[Tensor, Tensor] | None = None,
+        lasting: bool = False,
+    ) -> None:
+        self.inputs, self.outputs, self.cells, self.lasting = inputs, outputs, cells, lasting
         self._memory: dict[Hashable, Any] = {}
 
     def remember(self, key: Hashable, make: Callable[[], Remembered]) -> Remembered:
@@ -51,6 +62,13 @@ class Sites:
     def separation(self, points: Tensor) -> Separation:
         """From fixed points to these inputs."""
         return self.remember(points, lambda: Separation(points, self.inputs))
+
+    def arrange(self, values: Tensor) -> Tensor:
+        """Put (batch, outputs, n) values in the layout of these sites."""
+        if self.cells is None:
+            return values
+        outputs, inputs = self.cells
+        return values[:, outputs if values.shape[1] > 1 else 0 * outputs, inputs][:, None]
 
 
 @dataclass(frozen=True)
@@ -101,16 +119,21 @@ class Field:
         return correlation
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        """The covariance in the user's units, in a new tensor."""
-        sd = pick(self.hyperparameters.sd, first.sites.outputs)
-        return multiply(self.correlation(first, second), self.process.task_kernel.variances(sd))
+        """The covariance in the layout of the sites and the user's units, in a new tensor."""
+        correlation, task_kernel, own = self.correlation(first, second), self.process.task_kernel, self.hyperparameters
+        if first.sites.cells is None or second.sites.cells is None:
+            return multiply(correlation, task_kernel.variances(pick(own.sd, first.sites.outputs)))
+        (outputs, rows), (other_outputs, columns) = first.sites.cells, second.sites.cells
+        members = outputs if correlation.shape[1] > 1 else 0 * outputs
+        tasks = task_kernel.forward(outputs, other_outputs, sd=own.sd, relation=own.relation)
+        return multiply(correlation[:, members, rows].index_select(2, columns), tasks)[:, None]
 
     def variance(self, projection: Projection) -> Tensor:
-        """The diagonal of the covariance, (batch, outputs, n)."""
+        """The diagonal of the covariance, in the layout of the sites."""
         sites = projection.sites
         share = self.prior_diagonal(sites)
         if projection.explained is not None:
             share = share - projection.explained.square().sum(-2)
         if self.white is not None:
             share = share + pick(self.white, sites.outputs)[..., None]
-        return share * pick(self.hyperparameters.sd, sites.outputs).square()[..., None]
+        return sites.arrange(share * pick(self.hyperparameters.sd, sites.outputs).square()[..., None])

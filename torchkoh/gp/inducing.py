@@ -46,7 +46,7 @@ def _correlation(
 def _condense(
     process: SurrogateGP, runs: Runs, centred: Tensor, lengths: tuple[Tensor, ...], nugget: Tensor
 ) -> list[Tensor]:
-    """For one output: the factor, the whitened pseudo-observations, and the runs' leave-one-out errors and variances."""
+    """One output's factor, whitened pseudo-observations, leave-one-out errors and variances, 0 or NaN."""
     device, solve = centred.device, torch.linalg.solve_triangular
     own = _correlation(process, lengths, (process.run_inputs, process.run_parameters))[0]
     root, soundness = factorise(add_diagonal(own[None, None], own.new_full((1, 1, 1), _JITTER)))

@@ -121,10 +121,22 @@ class TaskKernel(gpytorch.kernels.Kernel):
         return sd.square()[..., None, None]
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Map indices (n,) and (m,) and `sd` (batch, outputs) to covariances (batch, n, m)."""
-        variances = self.variances(params["sd"])[..., 0]
-        own = variances[:, x1 if variances.shape[1] > 1 else 0 * x1]
-        return own[..., 0] if diag else own * (x1[:, None] == x2)
+        """Map indices (n,) and (m,), `sd` (batch, outputs) and any `relation` to covariances (batch, n, m)."""
+        sd, relation = params["sd"], params.get("relation")
+        first, second = (sd[:, index if sd.shape[1] > 1 else 0 * index] for index in (x1, x2))
+        if diag:
+            return first.square()
+        related = x1[:, None] == x2 if relation is None else (relation @ relation.mT)[:, x1].index_select(2, x2)
+        return first[:, :, None] * second[:, None, :] * related
+
+
+def relation_from(partial: Tensor) -> Tensor:
+    """The Cholesky factor of a correlation matrix, from partial correlations below a unit diagonal.
+
+    Each is that of two outputs given all outputs before both, so any values between -1 and 1 are possible.
+    """
+    unexplained = (1 - partial.tril(-1).square()).sqrt().cumprod(-1)
+    return partial * torch.cat([torch.ones_like(unexplained[..., :1]), unexplained[..., :-1]], -1)
 
 
 def make_kernel(stated: Any, dimension: int, device: torch.device) -> BatchedKernel:

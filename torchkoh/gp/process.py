@@ -39,15 +39,21 @@ class GaussianProcess(gpytorch.models.ExactGP):
         return 0.0
 
     def _nuggets(self, points: Tensor, tasks: Tensor, hyperparameters: Hyperparameters) -> Tensor | None:
-        """The variance (batch, n) to add to the runs, which GPyTorch puts before any other points."""
+        """The covariance (batch, n, n) to add to the runs, which GPyTorch puts before any other points."""
         if self.train_inputs is None or hyperparameters.nugget is None:
             return None
         runs = self.train_inputs[0]
         if not torch.equal(points[: len(runs)], runs):
             return None
-        variances = hyperparameters.nugget * hyperparameters.sd.square()
-        is_run = torch.arange(len(tasks), device=tasks.device) < len(runs)
-        return variances[:, tasks if variances.shape[1] > 1 else 0 * tasks] * is_run
+        sd, is_run = (
+            hyperparameters.nugget.sqrt() * hyperparameters.sd,
+            torch.arange(len(tasks), device=tasks.device) < len(runs),
+        )
+        # Outputs of one run stand at the same place in each output's part, and only they share a nugget.
+        period = len(runs) if hyperparameters.relation is None else len(runs) // hyperparameters.relation.shape[-1]
+        run = torch.arange(len(tasks), device=tasks.device) % period
+        same_run = (run[:, None] == run) & is_run & is_run[:, None]
+        return self.task_kernel.forward(tasks, tasks, sd=sd, relation=hyperparameters.relation) * same_run
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self.prediction_strategy = None  # GPyTorch would reuse the solve of other hyperparameters.
@@ -58,13 +64,13 @@ class GaussianProcess(gpytorch.models.ExactGP):
         """The prior of the outputs `tasks` (n, 1) at `points` (n, d), for each member of the batch."""
         tasks, lengths = tasks.reshape(-1), hyperparameters.lengths
         rows = torch.arange(len(tasks), device=tasks.device)
-        covariance = self.task_kernel.forward(tasks, tasks, sd=hyperparameters.sd)
+        covariance = self.task_kernel.forward(tasks, tasks, sd=hyperparameters.sd, relation=hyperparameters.relation)
         parts = points.split([length.shape[-1] for length in lengths], -1)
         for kernel, part, length in zip(self.kernels, parts, lengths, strict=True):
             each_output = kernel.forward(part, part, length=length)
             covariance = covariance * each_output[:, tasks if each_output.shape[1] > 1 else 0 * tasks, rows]
         if (nuggets := self._nuggets(points, tasks, hyperparameters)) is not None:
-            covariance = covariance + nuggets.diag_embed()
+            covariance = covariance + nuggets
         mean = covariance.new_zeros(covariance.shape[:-1]) + self._prior_mean(tasks)
         return gpytorch.distributions.MultivariateNormal(mean, to_linear_operator(covariance))
 

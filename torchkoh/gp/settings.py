@@ -19,7 +19,9 @@ def _check_shared_fields(settings: "Surrogate | Discrepancy", outputs: tuple[str
     if not isinstance(settings.priors, Mapping):
         raise InputError(f"{owner}'s priors must map names such as 'sd' to priors or numbers, not {settings.priors!r}.")
     priors = {
-        str(name).removeprefix(f"{owner.lower()}."): as_prior_or_number(f"{owner}'s {name!r}", stated, positive=True)
+        str(name).removeprefix(f"{owner.lower()}."): as_prior_or_number(
+            f"{owner}'s {name!r}", stated, positive="correlation" not in str(name).partition("[")[0]
+        )
         for name, stated in settings.priors.items()
     }
     object.__setattr__(settings, "priors", priors)
@@ -34,7 +36,8 @@ class Surrogate:
     Args:
         kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel.
         ard: Whether each input and parameter has a length scale of its own.
-        outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set.
+        outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set;
+            "correlated" shares the length scales and learns a covariance between the outputs.
         fit: "joint" samples the hyperparameters with the parameters. "modular" fits them to the runs first, and
             keeps the surrogate's uncertainty in the likelihood. "auto" chooses by size.
         nugget: The variance added to each run, as a share of sd². By default 1e-8 in a joint fit, and fitted to
@@ -53,7 +56,7 @@ class Surrogate:
     inducing: int = 1500
 
     def __post_init__(self) -> None:
-        _check_shared_fields(self, ("independent", "shared"))
+        _check_shared_fields(self, ("independent", "shared", "correlated"))
         if not isinstance(self.kernel, str) and any(
             getattr(part, "active_dims", None) is not None for part in self.kernel.modules()
         ):
@@ -76,7 +79,8 @@ class Discrepancy:
     Args:
         kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel.
         ard: Whether each input has a length scale of its own.
-        outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set.
+        outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set;
+            "correlated" shares the length scales and learns a covariance between the outputs.
         priors: Priors for "length" and "sd" in the user's units; a number fixes one. A key such as "length[L]" or
             "sd[area]" picks one input or output.
     """
@@ -87,4 +91,4 @@ class Discrepancy:
     priors: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_shared_fields(self, ("independent", "shared"))
+        _check_shared_fields(self, ("independent", "shared", "correlated"))

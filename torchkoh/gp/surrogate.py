@@ -76,6 +76,8 @@ class SurrogateGP(GaussianProcess):
 
     def log_marginal(self, hyperparameters: Hyperparameters) -> Tensor:
         """The runs' log density alone, whose gradient is cheaper than that of a whole training."""
+        if hyperparameters.relation is not None:
+            return self.train_on(hyperparameters).log_marginal
         return self._log_marginal(
             *gaussian_terms(self.run_correlation(hyperparameters), self.centred), hyperparameters.sd
         )
@@ -83,8 +85,13 @@ class SurrogateGP(GaussianProcess):
     def train_on(self, hyperparameters: Hyperparameters) -> Training:
         factor, half_log_determinant = factorise(self.run_correlation(hyperparameters))
         whitened = solve_lower(factor, self.centred)
-        log_marginal = self._log_marginal(whitened.square().sum((-2, -1)), half_log_determinant, hyperparameters.sd)
-        return Training(hyperparameters, factor, whitened, log_marginal)
+        misfit, sd = whitened.square().sum((-2, -1)), hyperparameters.sd
+        if (relation := hyperparameters.relation) is not None:
+            # The covariance is a Kronecker product, so the outputs are whitened after the runs.
+            unrelated = torch.linalg.solve_triangular(relation, whitened[..., 0] / sd[..., None], upper=False)
+            misfit = unrelated.square().sum(-1) * sd.square()
+            half_log_determinant = half_log_determinant + self._counts * relation.diagonal(dim1=-2, dim2=-1).log()
+        return Training(hyperparameters, factor, whitened, self._log_marginal(misfit, half_log_determinant, sd))
 
     def leave_one_out(self, training: Training) -> tuple[Tensor, Tensor]:
         """Each run less its prediction from the others, and the variance of that, (batch, outputs, runs).

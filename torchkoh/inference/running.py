@@ -61,7 +61,8 @@ def _noiseless_warnings(posterior: Posterior, values: Array) -> list[str]:
         "add noise to them; otherwise state the precision of a measurement with noise=..."
         for index, output in enumerate(problem.model.outputs)
         if problem.noise.sds[index] is None
-        and np.median(values[..., columns[index]]) < 3 * NOISE_FLOOR * problem.scales.outputs[index]
+        and np.median(values[..., columns[index]])
+        < 3 * NOISE_FLOOR * (1 if problem.noise.relative else problem.scales.outputs[index])
     ]
 
 

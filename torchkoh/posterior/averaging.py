@@ -84,9 +84,14 @@ def covariance(predictor: Predictor) -> Array:
 
 def draw(predictor: Predictor, generator: np.random.Generator) -> Array:
     """One joint draw for each draw of the unknowns, (draws, outputs · n)."""
-    if not predictor.fields:
+    noise = predictor.likelihood.noise if predictor.component == "observation" else None
+    if not predictor.fields and (noise is None or noise.covariance is None):
         mean, variance = (as_array(torch.cat(parts, 2).flatten(1)) for parts in zip(*predictor.moments(), strict=True))
-        return mean + np.sqrt(variance) * generator.standard_normal(mean.shape)
+        if noise is None or noise.degrees is None:
+            return mean + np.sqrt(variance) * generator.standard_normal(mean.shape)
+        centres = as_tensor(mean, predictor.values.device).reshape(len(mean), predictor.outputs, -1)
+        scales = as_array(predictor.noise_squares(predictor.values, centres).sqrt().flatten(1))
+        return mean + scales * generator.standard_t(noise.degrees, mean.shape)
     _require_joint_size(predictor)
     return np.concatenate([as_array(sample_gaussian(*gaussian, generator)) for gaussian in predictor.gaussians()])
 

@@ -1,6 +1,7 @@
 """The measurements, cut into blocks that are independent given the unknowns."""
 
 from collections import defaultdict
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_index, as_tensor
 from torchkoh.data.observations import Measurements
-from torchkoh.gp.algebra import LOG_TWO_PI, pick
+from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, pick
 from torchkoh.gp.field import Sites
 
 
@@ -29,6 +30,7 @@ class Block:
 
     Attributes:
         outputs, rows: Indices into the table of measurements.
+        places: Indices that take (outputs, rows) from a table (all rows, all outputs).
         measured: (1, outputs, rows).
         sites: The distinct inputs.
         member: The site of each row, or None if there are no replicates.
@@ -45,7 +47,7 @@ class Block:
         *,
         merge: bool,
     ) -> None:
-        self.outputs, self.rows = outputs, rows
+        self.outputs, self.rows, self.places = outputs, rows, (rows[None], outputs[:, None])
         inputs, (all_rows, all_outputs) = measurements.inputs[rows], measurements.outputs.shape
         first, member = distinct_rows(inputs) if merge else (np.arange(len(rows)), np.arange(len(rows)))
         chosen = None if len(outputs) == all_outputs else as_index(outputs, device)
@@ -61,6 +63,11 @@ class Block:
         self._log_factors = as_tensor(np.log(variances).sum(1), device)
         self._log_totals = as_tensor(np.log(totals).sum(1), device)
 
+    @cached_property
+    def noise_factor(self) -> tuple[Tensor, Tensor] | None:
+        """The Cholesky factor and half the log determinant of the noise's covariance, if that is known in full."""
+        return None
+
     def sites_at(self, inputs: Tensor) -> Sites:
         """These outputs at other inputs."""
         return Sites(inputs, self.sites.outputs)
@@ -74,9 +81,14 @@ class Block:
         """Spread (batch, outputs, sites) over the rows."""
         return values if self.member is None else values[..., self.member]
 
-    def site_noise(self, sd: Tensor) -> Tensor:
-        """The noise variance of the mean at each site, for sds (batch, all outputs)."""
-        return pick(sd, self.sites.outputs).square()[..., None] * self._site_factors
+    def row_noise(self, sd: Tensor) -> Tensor:
+        """The noise variance of each row, for sds (batch, all outputs)."""
+        variance = pick(sd, self.sites.outputs).square()[..., None]
+        return variance if self.factors is None else variance * self.factors
+
+    def with_noise(self, covariance: Tensor, sd: Tensor) -> Tensor:
+        """Add the noise of the mean at each site to a covariance, which may be overwritten."""
+        return add_diagonal(covariance, pick(sd, self.sites.outputs).square()[..., None] * self._site_factors)
 
     def log_independent(self, residuals: Tensor, sd: Tensor, freedom: int) -> Tensor:
         """The log density, (batch, outputs), of residuals that are noise alone and have these degrees of freedom."""

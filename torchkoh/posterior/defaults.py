@@ -6,6 +6,8 @@ from torchkoh.priors import Prior
 from torchkoh.priors.families import Gamma, HalfCauchy, LogNormal, LogUniform
 
 JOINT_NUGGET = 1e-8
+RELATIVE_SPREAD = 0.2
+"""Stands in for the output's spread where the noise sd is a share of the signal."""
 NOISE_FLOOR = 1e-7
 """Added in quadrature to a noise sd with the default prior, as a share of the output's spread.
 

@@ -49,7 +49,7 @@ class _Objective:
         every = self.slots(values)
         assert every.nugget is not None
         lengths = tuple(pick(length, self.outputs) for length in every.lengths)
-        own = Hyperparameters(lengths, pick(every.sd, self.outputs), pick(every.nugget, self.outputs))
+        own = Hyperparameters(lengths, pick(every.sd, self.outputs), pick(every.nugget, self.outputs), every.relation)
         total = log_prior + self.process.log_marginal(own) + self.offset
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 

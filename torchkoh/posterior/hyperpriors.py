@@ -13,6 +13,7 @@ from torchkoh.gp.field import Hyperparameters
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.posterior.unknowns import Entry, Slot, Unknowns, bracketed
 from torchkoh.priors import Prior
+from torchkoh.priors.correlation import SymmetricBeta
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,18 @@ class HyperparameterSlots:
     lengths: tuple[Slot, ...]
     sd: Slot
     nugget: Slot | None = None
+    correlations: Slot | None = None
 
     @property
     def all(self) -> list[Slot]:
-        return [*self.lengths, self.sd, *([self.nugget] if self.nugget else [])]
+        return [*self.lengths, self.sd, *filter(None, (self.nugget, self.correlations))]
 
     def __call__(self, values: Tensor) -> Hyperparameters:
         lengths = tuple(slot(values) for slot in self.lengths)
-        return Hyperparameters(lengths, self.sd(values), self.nugget(values) if self.nugget else None)
+        from torchkoh.gp.kernels import relation_from
+
+        relation = relation_from(self.correlations(values)) if self.correlations else None
+        return Hyperparameters(lengths, self.sd(values), self.nugget(values) if self.nugget else None, relation)
 
 
 class Hyperpriors:
@@ -101,6 +106,31 @@ class Hyperpriors:
         labels = self._labels(self.settings.outputs == "independent")
         entries = [self._entry("nugget", (output, None), lambda _: default, 1, np.ones(1)) for output in labels]
         return Slot(entries, self.device)
+
+    def _correlation(self, first: int, second: int) -> Entry:
+        """By default every correlation matrix is equally likely (Lewandowski, Kurowicka and Joe 2009)."""
+        name = bracketed("partial_correlation" if first else "correlation", self.outputs[first], self.outputs[second])
+        self._keys.update({"correlation": None, name: None})
+        default = SymmetricBeta((len(self.outputs) - first) / 2)
+        stated = self.settings.priors.get(name, self.settings.priors.get("correlation", default))
+        low, high = stated.support if isinstance(stated, Prior) else (stated, stated)
+        if low < -1 or high > 1 or abs(low + high) == 2:
+            raise InputError(f"The {self.owner}'s {name} must lie between -1 and 1, but is given as {stated!r}.")
+        return self.unknowns.entry(f"{self.owner}.{name}", stated)
+
+    def correlations(self) -> Slot | None:
+        """Partial correlations below a unit diagonal, if the outputs are related."""
+        count = len(self.outputs)
+        if self.settings.outputs != "correlated" or count == 1:
+            return None
+        entries = [
+            [
+                self._correlation(column, row) if column < row else Entry(-1, float(column == row))
+                for column in range(count)
+            ]
+            for row in range(count)
+        ]
+        return Slot(entries, self.device, per_output=False)
 
     def check_keys(self) -> None:
         for key in self.settings.priors:

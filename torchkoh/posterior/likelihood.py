@@ -12,14 +12,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, solve_lower
+from torchkoh.gp.algebra import LOG_TWO_PI, factorise, solve_lower
 from torchkoh.gp.field import Field, Projection
 from torchkoh.model.calling import Caller
 from torchkoh.posterior.blocks import Block
+from torchkoh.posterior.noise import StatedNoise
 from torchkoh.posterior.unknowns import Slot
 
 if TYPE_CHECKING:
-    from torchkoh.posterior.terms import DiscrepancyTerm, SurrogateTerm
+    from torchkoh.posterior.discrepancy_term import DiscrepancyTerm
+    from torchkoh.posterior.surrogate_term import SurrogateTerm
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Solved:
     Attributes:
         projections: Each field at the block's sites.
         residuals: The measurements less their mean, (batch, outputs, rows).
-        factor: The Cholesky factor of the covariance at the sites; None if there are no fields.
+        factor: The Cholesky factor of the covariance at the sites; None if the rows are independent.
         whitened: The sites' mean residuals solved against it, (batch, outputs, sites, 1).
     """
 
@@ -74,6 +76,7 @@ class Likelihood:
     """Exactly one of `exact` and `surrogate` is present."""
 
     blocks: list[Block]
+    noise: StatedNoise
     noise_sd: Slot
     exact: ExactModel | None
     surrogate: "SurrogateTerm | None"
@@ -91,18 +94,36 @@ class Likelihood:
         solved = [self._solve(block, fields, table, noise_sd) for block in self.blocks]
         return State(fields, table, noise_sd, solved, sum((part.log_density for part in solved), log_density))
 
+    def row_noise(self, block: Block, residuals: Tensor, noise_sd: Tensor) -> Tensor:
+        """The squared scale of each row's noise."""
+        squares = block.row_noise(noise_sd)
+        return squares * (block.measured - residuals).square() if self.noise.relative else squares
+
+    def log_pointwise(self, block: Block, residuals: Tensor, noise_sd: Tensor) -> Tensor:
+        """The log density of each residual, where they are independent noise."""
+        squares, degrees = self.row_noise(block, residuals, noise_sd), self.noise.degrees
+        misfit = residuals.square() / squares
+        if degrees is None:
+            return -0.5 * (misfit + squares.log() + LOG_TWO_PI)
+        constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
+        return constant - 0.5 * (squares.log() + (degrees + 1) * (misfit / degrees).log1p())
+
     def _solve(self, block: Block, fields: dict[str, Field], table: Tensor | None, noise_sd: Tensor) -> Solved:
         projections = {name: field.project(block.sites) for name, field in fields.items()}
         if table is not None:
             residuals = block.measured - block.from_table(table)
         else:
             assert projections["model"].mean is not None
-            residuals = block.measured - block.from_sites(projections["model"].mean)
-        if not fields:
-            return Solved({}, residuals, block.log_independent(residuals, noise_sd, len(block.rows)).sum(1))
-        covariance = reduce(torch.add, (fields[name].covariance(part, part) for name, part in projections.items()))
+            residuals = block.measured - block.from_sites(block.sites.arrange(projections["model"].mean))
+        if not fields and block.noise_factor is None:
+            if self.noise.degrees is None and not self.noise.relative:
+                return Solved({}, residuals, block.log_independent(residuals, noise_sd, len(block.rows)).sum(1))
+            return Solved({}, residuals, self.log_pointwise(block, residuals, noise_sd).sum((1, 2)))
         means, log_scatter = block.merge(residuals, noise_sd)
-        factor, half_log_determinant = factorise(add_diagonal(covariance, block.site_noise(noise_sd)))
+        parts = [fields[name].covariance(part, part) for name, part in projections.items()]
+        factorised = factorise(block.with_noise(reduce(torch.add, parts), noise_sd)) if parts else block.noise_factor
+        assert factorised is not None
+        factor, half_log_determinant = factorised
         whitened = solve_lower(factor, means[..., None])
         each = -0.5 * (whitened.square().sum((-2, -1)) + means.shape[-1] * LOG_TWO_PI) - half_log_determinant
         return Solved(projections, residuals, each.sum(1) + log_scatter, factor, whitened)

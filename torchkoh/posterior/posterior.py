@@ -11,11 +11,12 @@ from torchkoh.arrays import as_index, as_tensor
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.model.calling import Caller
 from torchkoh.model.probing import choose_caller
-from torchkoh.posterior.blocks import cut_into_blocks
+from torchkoh.posterior.blocks import Block, cut_into_blocks
 from torchkoh.posterior.likelihood import ExactModel, Likelihood
 from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.sizing import require_memory, workload_of
 from torchkoh.posterior.space import Space
+from torchkoh.posterior.stacked import StackedBlock
 from torchkoh.posterior.unknowns import Slot, Unknowns
 
 
@@ -53,14 +54,18 @@ class Posterior:
             exact = ExactModel(caller, inputs, Slot(parameters, device, per_output=False))
         require_memory(problem, device)
         if problem.type != "A":
-            from torchkoh.posterior.terms import DiscrepancyTerm, SurrogateTerm  # Type A needs no GPyTorch.
+            from torchkoh.posterior.discrepancy_term import DiscrepancyTerm  # Type A needs no GPyTorch.
+            from torchkoh.posterior.surrogate_term import SurrogateTerm
 
             surrogate = SurrogateTerm(problem, unknowns, device, fitted) if problem.surrogate else None
             discrepancy = DiscrepancyTerm(problem, unknowns, device) if problem.discrepancy else None
         noise_sd = problem.noise.slot(model.outputs, problem.scales.outputs, unknowns, device)
-        blocks = cut_into_blocks(problem.measurements, problem.noise.factors, device, merge=problem.type != "A")
+        if problem.stacked:
+            blocks: list[Block] = [StackedBlock(problem.measurements, problem.noise, device)]
+        else:
+            blocks = cut_into_blocks(problem.measurements, problem.noise.factors, device, merge=problem.type != "A")
         self.space = Space(unknowns.priors, device)
-        self.likelihood = Likelihood(blocks, noise_sd, exact, surrogate, discrepancy)
+        self.likelihood = Likelihood(blocks, problem.noise, noise_sd, exact, surrogate, discrepancy)
         self.workload = workload_of(self.likelihood, device)
 
     @property
@@ -86,7 +91,8 @@ class Posterior:
         """
         if not len(values):
             return values.sum(1)
-        scales = [index for index, name in enumerate(self.space.names) if name not in self.problem.model.parameters]
+        signed = (*self.problem.model.parameters, *(name for name in self.space.names if "correlation[" in name))
+        scales = [index for index, name in enumerate(self.space.names) if name not in signed]
         negative = (values[:, as_index(scales, self.device)] < 0).any(1)
         densities = torch.cat([self.likelihood(part)[0] for part in values.split(self.workload.batch)])
         return densities.masked_fill(negative, -math.inf)

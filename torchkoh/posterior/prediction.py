@@ -1,10 +1,11 @@
 """Predictions: a Gaussian for each draw of the unknowns, conditioned on the runs and the measurements."""
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_tensor
@@ -64,7 +65,10 @@ class Predictor:
         ]
         cross = reduce(torch.add, (field.covariance(known, new) for field, known, new in parts))
         gain = solve_lower(solved.factor, cross)
-        mean = sum((new.mean for _, _, new in parts if new.mean is not None), (solved.whitened.mT @ gain)[..., 0, :])
+        mean = sum(
+            (sites.arrange(new.mean) for _, _, new in parts if new.mean is not None),
+            (solved.whitened.mT @ gain)[..., 0, :],
+        )
         if full:
             return mean, sum((field.covariance(new, new) for field, _, new in parts), -gain.mT @ gain)
         return mean, sum((field.variance(new) for field, _, new in parts), -gain.square().sum(-2)).clamp_min(0)
@@ -83,8 +87,28 @@ class Predictor:
         for values, part in zip(self.values.split(batch), mean.split(batch), strict=True):
             part.add_(self.exact(values, inputs)[..., kept])
 
-    def _noise(self, values: Tensor, rows: slice) -> Tensor:
-        return (self.likelihood.noise_sd(values)[..., None] * self.noise_factors[..., rows]).square()
+    def noise_squares(self, values: Tensor, mean: Tensor, rows: slice = slice(None)) -> Tensor:
+        """The squared scale of the noise about these means."""
+        sd = self.likelihood.noise_sd(values)[..., None] * self.noise_factors[..., rows]
+        return (sd * mean if self.likelihood.noise.relative else sd).square().expand_as(mean)
+
+    @cached_property
+    def _shared_noise(self) -> Tensor | float:
+        """The off-diagonal of a known covariance. Observations are then predicted only at the measured rows."""
+        problem = self.posterior.problem
+        if (known := problem.noise.covariance) is None:
+            return 0.0
+        present = ~np.isnan(problem.measurements.outputs.T).reshape(-1)
+        whole = np.zeros((len(present),) * 2)
+        whole[np.ix_(present, present)] = known - np.diag(known.diagonal())
+        return as_tensor(whole, self.values.device)
+
+    def _inflations(self) -> Tensor | float:
+        """A Student-t is a Gaussian with a random variance. Each draw gets one of its evenly spaced quantiles."""
+        if (degrees := self.likelihood.noise.degrees) is None:
+            return 1.0
+        levels = (np.random.default_rng(0).permutation(len(self.values)) + 0.5) / len(self.values)
+        return as_tensor(degrees / chdtri(degrees, levels), self.values.device)[:, None, None]
 
     def _add_fields(self, mean: Tensor, variance: Tensor, inputs: Tensor) -> None:
         width = min(len(inputs), 512)
@@ -112,7 +136,7 @@ class Predictor:
             if self.fields:
                 self._add_fields(mean, variance, self.inputs[rows])
             if self.component == "observation":
-                variance += self._noise(self.values, rows)
+                variance += self.noise_squares(self.values, mean, rows) * self._inflations()
             yield mean, variance
 
     @torch.no_grad()
@@ -133,6 +157,9 @@ class Predictor:
                     places = (count * block.outputs[:, None] + np.arange(count)).reshape(-1, spread.shape[-1])
                     covariance[:, places[:, :, None], places[:, None, :]] += spread
             if self.component == "observation":
-                noise = self._noise(values, slice(None)).expand_as(mean).flatten(1)
-                covariance = add_diagonal(covariance[:, None], noise[:, None])[:, 0]
+                degrees = self.likelihood.noise.degrees
+                noise = self.noise_squares(values, mean).flatten(1) * (
+                    1 if degrees is None else degrees / (degrees - 2)
+                )
+                covariance = add_diagonal(covariance[:, None], noise[:, None])[:, 0] + self._shared_noise
             yield mean.flatten(1), covariance

@@ -62,3 +62,9 @@ class Problem:
     @property
     def type(self) -> str:
         return "ABCD"[(self.surrogate is not None) + 2 * (self.discrepancy is not None)]
+
+    @property
+    def stacked(self) -> bool:
+        """Whether the outputs cannot be treated one by one."""
+        related = any(own and own.outputs == "correlated" for own in (self.surrogate, self.discrepancy))
+        return self.noise.covariance is not None or (related and len(self.model.outputs) > 1)

@@ -18,8 +18,10 @@ def _with_drawn_runs(posterior: Posterior, values: Tensor, generator: np.random.
     if surrogate is None or runs is None or surrogate.frozen is not None:
         return posterior
     hyperparameters, process = surrogate.slots(values), surrogate.process
-    covariance = process.run_correlation(hyperparameters) * process.task_kernel.variances(hyperparameters.sd)
-    drawn = as_array(sample_gaussian(process.centre.expand(-1, -1, len(runs.outputs)), covariance, generator))[0].T
+    zero = values.new_zeros((1, *runs.outputs.T.shape))
+    unrelated = sample_gaussian(zero, process.run_correlation(hyperparameters), generator)
+    related = unrelated if hyperparameters.relation is None else hyperparameters.relation @ unrelated
+    drawn = as_array(process.centre + hyperparameters.sd[..., None] * related)[0].T
     runs = replace(runs, outputs=np.where(np.isnan(runs.outputs), np.nan, drawn))
     return posterior.with_problem(replace(posterior.problem, runs=runs))
 
@@ -37,8 +39,16 @@ def replicate(posterior: Posterior, truth: Array, generator: np.random.Generator
         process = block.measured - solved.residuals
         if solved.projections and len(block.rows):
             parts = (state.fields[name].covariance(part, part) for name, part in solved.projections.items())
-            zero = process.new_zeros((1, len(block.outputs), len(block.sites.inputs)))
-            process = process + block.from_sites(sample_gaussian(zero, reduce(torch.add, parts), generator))
-        outputs[np.ix_(block.rows, block.outputs)] = as_array(process)[0].T
-    outputs += as_array(state.noise_sd) * problem.noise.factors * generator.standard_normal(outputs.shape)
+            covariance = reduce(torch.add, parts)
+            zero = process.new_zeros((1, process.shape[1], covariance.shape[-1]))
+            process = process + block.from_sites(sample_gaussian(zero, covariance, generator))
+        degrees, shape = problem.noise.degrees, process.shape
+        noise = as_tensor(
+            generator.standard_normal(shape) if degrees is None else generator.standard_t(degrees, shape), values.device
+        )
+        if block.noise_factor is None:
+            noise = noise * posterior.likelihood.row_noise(block, solved.residuals, state.noise_sd).sqrt()
+        else:
+            noise = (block.noise_factor[0] @ noise[..., None])[..., 0]
+        outputs[block.places] = as_array(process + noise)[0]
     return posterior.with_problem(replace(problem, measurements=replace(problem.measurements, outputs=outputs)))

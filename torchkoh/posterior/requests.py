@@ -37,15 +37,21 @@ def _typical_factors(problem: Problem) -> Array:
 def read_request(problem: Problem, inputs: Any, component: str) -> Request:
     model = problem.model
     columns = noise_columns(problem.noise.sds) if component == "observation" else []
+    known = component == "observation" and problem.noise.covariance is not None
     if inputs is None or (isinstance(inputs, Mapping) and not inputs and not model.inputs):
         for name, sd, values in zip(model.outputs, problem.noise.sds, problem.measurements.outputs.T, strict=True):
-            if sd in columns and np.isnan(values).all():
+            if (sd in columns or known) and np.isnan(values).all():
                 raise InputError(
                     f"{name!r} was never measured, so the sd of an observation of it is unknown. Give the inputs "
                     f"with the column {sd!r}, or predict the 'process'."
                 )
-        rows = slice(None if model.inputs or columns else 1)
+        rows = slice(None if model.inputs or columns or known else 1)
         return Request(problem.measurements.inputs[rows], component, _typical_factors(problem)[rows], [])
+    if known:
+        raise InputError(
+            "The noise's covariance is known only at the measured rows. Predict observations there by leaving out the "
+            "inputs, or predict the 'process'."
+        )
     table, factors = as_table(inputs, "inputs").named([*model.inputs, *columns]), None
     if missing := [name for name in columns if table.find(name) is None]:
         raise InputError(

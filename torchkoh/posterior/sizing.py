@@ -42,6 +42,7 @@ def require_memory(problem: Problem, device: torch.device) -> None:
     if problem.runs is not None and problem.surrogate is not None:
         runs = len(problem.runs.outputs)
         runs = runs if problem.surrogate.fit == "joint" else min(runs, problem.surrogate.inducing)
+    sites = [int(np.isfinite(measured.outputs).sum())] if problem.stacked else sites
     matrices = outputs if any(own.outputs == "independent" for own in processes) else 1
     needed = 8 * (max(sites) + runs) ** 2 * (measured.inputs.shape[1] + _COPIES / 2 * matrices)
     if needed > 2**28 and needed > (free := free_bytes(device)):
@@ -70,6 +71,9 @@ def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
     for block in likelihood.blocks:
         sites, matrices = len(block.sites.inputs), len(block.outputs) if separate else 1
         numbers += block.measured.numel()
+        if block.sites.cells is not None:
+            numbers += bool(slots) * len(block.rows) ** 2
+            operations += len(block.rows) ** 2 * (len(block.rows) / 3 if slots else 1)
         if slots:
             numbers += matrices * sites * (sites + runs)
             operations += matrices * sites * (sites**2 / 3 + runs * (solved + 2 * sites))

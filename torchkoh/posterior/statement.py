@@ -16,7 +16,7 @@ from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.hyperpriors import Hyperpriors
-from torchkoh.posterior.noise import noise_by_output, noise_columns, read_noise
+from torchkoh.posterior.noise import noise_by_output, noise_columns, read_noise, require_supported
 from torchkoh.posterior.problem import Problem, scales_of
 from torchkoh.posterior.unknowns import Unknowns
 from torchkoh.priors.families import HalfNormal
@@ -48,6 +48,7 @@ def _rehearse(model: Model, settings: Surrogate | Discrepancy) -> None:
 
             make_kernel(settings.kernel, len(columns), CPU)
     priors.sds(np.ones(len(model.outputs)), any_prior)
+    priors.correlations()
     priors.check_keys()
 
 
@@ -109,6 +110,7 @@ def state_problem(
     surrogate = _settings(surrogate, Surrogate) or (None if simulations is None else Surrogate())
     if model.function is None and simulations is None:
         raise InputError("The model has no function, so it needs its runs. Pass them as a table in simulations=...")
+    require_supported(noise, exact=surrogate is None and discrepancy is None)
     table, sd_columns = as_table(experiments, "experiments"), noise_columns(noise_by_output(noise, model.outputs))
     run_table = None if simulations is None or is_number(simulations) else as_table(simulations, "simulations")
     if model._inputs_open and run_table is not None:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from torchkoh.inference.fit import Fit
-from torchkoh.posterior.noise import noise_columns
 from torchkoh.reporting.plots import bands
 from torchkoh.reporting.plots.sheet import BLUE, GREY, INK, ORANGE, Sheet, grid, name_panel, spaced
 from torchkoh.reporting.plots.text import label
@@ -32,7 +31,7 @@ def _curves(fit: Fit, index: int | None) -> Sheet:
         along, places = inputs[kept, index], measured[:, index]
         across = label(problem.model, problem.model.inputs[index])
     curves = {component: bands.predict(fit, inputs, component)[..., kept] for component, _, _ in _components(fit)}
-    observed = None if noise_columns(problem.noise.sds) else bands.predict(fit, inputs, "observation")[..., kept]
+    observed = None if problem.noise.by_row else bands.predict(fit, inputs, "observation")[..., kept]
     notes = ["Lines are posterior means, and shaded bands are 95% intervals.", *notes]
     sheet, panels = grid(_TITLE, len(outputs), notes)
     for axes, output in zip(panels, outputs, strict=True):

@@ -1,9 +1,10 @@
-"""The surrogate and the discrepancy as terms of the likelihood: from values of the unknowns to fields."""
+"""The surrogate as a term of the likelihood: from values of the unknowns to a field."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +12,7 @@ from torchkoh.arrays import as_tensor
 from torchkoh.data.scaling import extent
 from torchkoh.errors import InputError
 from torchkoh.gp.anchors import AnchoredField, find_anchors
-from torchkoh.gp.field import Field
 from torchkoh.gp.inducing import through_inducing_points
-from torchkoh.gp.process import DiscrepancyGP
 from torchkoh.gp.surrogate import SurrogateField, SurrogateGP, Training
 from torchkoh.posterior import defaults
 from torchkoh.posterior.blocks import distinct_rows
@@ -41,8 +40,14 @@ def _surrogate_slots(problem: Problem, fit: str, unknowns: Unknowns, device: tor
         nugget = priors.nuggets(defaults.surrogate_nugget())
     else:
         nugget = priors.nuggets(defaults.JOINT_NUGGET if settings.nugget is None else float(settings.nugget))
+    slots = HyperparameterSlots(lengths, sd, nugget, priors.correlations())
     priors.check_keys()
-    return HyperparameterSlots(lengths, sd, nugget)
+    if slots.correlations is not None and np.isnan(runs.outputs).any():
+        raise InputError(
+            f"A correlated surrogate needs every output of each run, but {np.isnan(runs.outputs).any(1).sum()} runs "
+            "lack some. Remove those runs, or use Surrogate(outputs='independent')."
+        )
+    return slots
 
 
 def _choose_fit(problem: Problem, device: torch.device) -> str:
@@ -128,20 +133,3 @@ class SurrogateTerm:
         if self.anchors is not None:
             return AnchoredField(self.process, self.training(values), parameters, self.anchors)
         return SurrogateField(self.process, self.training(values), parameters, frozen=frozen, rough=self.rough)
-
-
-class DiscrepancyTerm:
-    """The difference between the real process and the model."""
-
-    def __init__(self, problem: Problem, unknowns: Unknowns, device: torch.device) -> None:
-        settings, model, scales = problem.discrepancy, problem.model, problem.scales
-        assert settings is not None
-        priors = Hyperpriors(settings, model.outputs, unknowns, device, standardize=problem.standardize)
-        default = partial(defaults.discrepancy_length, dimension=len(model.inputs))
-        length = priors.lengths("length", model.inputs, scales.inputs, default)
-        self.slots = HyperparameterSlots((length,), priors.sds(scales.outputs, defaults.discrepancy_sd))
-        priors.check_keys()
-        self.process = DiscrepancyGP(settings.kernel, len(model.inputs), device)
-
-    def field(self, values: Tensor) -> Field:
-        return self.process.given(self.slots(values))
