@@ -1,0 +1,30 @@
+"""torchkoh, with its default sampler or with emcee."""
+
+import numpy as np
+import torch
+from problems import reference_case
+
+import torchkoh.calibration  # noqa: F401  It is imported lazily, and no peer's imports are timed.
+from benchmarks.linear_algebra import share_of_time
+
+PACKAGES = ("torchkoh", "torch")
+SETTINGS = {"torchkoh": ("auto", 20_000), "emcee": ("emcee", 2000)}
+PROFILED_ESS = 5000
+
+
+def sample(case, job):
+    (method, ess), calibration = SETTINGS[job.peer], reference_case(case.name, device=job.device)
+
+    def run(ess):
+        size = {"ess": 400, "max_seconds": 2} if job.quick else {"ess": ess}
+        return calibration.run(method, seed=job.seed, progress=False, **size)
+
+    def examine():
+        gap = max(abs(float(calibration.log_likelihood(at)) - value) for at, value in case.known_likelihoods())
+        facts = {"density_gap": gap, "own_verdict": bool(result.converged), "threads": torch.get_num_threads()}
+        if job.peer == "torchkoh" and job.seed == 0:
+            facts["linear_algebra"] = share_of_time(lambda: run(PROFILED_ESS))
+        return facts
+
+    result = run(ess)
+    return np.stack([result.samples[name] for name in case.priors], axis=-1), examine

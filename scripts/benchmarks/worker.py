@@ -1,0 +1,34 @@
+"""One run of one peer, in a process of its own: `python -m benchmarks.worker JOB`, where JOB is JSON.
+
+A peer's module has `PACKAGES`, whose versions are recorded, and `sample(case, job)`. That returns draws of shape
+(chain, draw, unknowns) in the order of `case.priors`, and a function that gives further facts once the clock has
+stopped, among them `density_gap`. The worker writes draws.npy and facts.json in the current directory.
+"""
+
+import json
+import sys
+import time
+from importlib import import_module, metadata
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+from benchmarks.cases import CASES
+from benchmarks.memory import peak_gigabytes
+from benchmarks.peers import PEERS
+
+
+def main():
+    job = SimpleNamespace(**json.loads(sys.argv[1]))
+    module = import_module(f"benchmarks.{PEERS[job.peer].module}")
+    started = time.perf_counter()
+    draws, examine = module.sample(CASES[job.case], job)
+    facts = {"seconds": time.perf_counter() - started, "gigabytes": peak_gigabytes(), **examine()}
+    facts["versions"] = {package: metadata.version(package) for package in module.PACKAGES}
+    np.save("draws.npy", draws)
+    Path("facts.json").write_text(json.dumps(facts))
+
+
+if __name__ == "__main__":
+    main()
