@@ -180,9 +180,11 @@ class Calibration:
             session = Session(self._posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
             if store is not None:
                 store.attach(session)
+            exact = self._posterior.likelihood.exact
+            doubts = stack.enter_context(exact.caller.one_run()) if exact else []
             fit = run_sampler(session, sampler)
-            fit.warnings += self._notes
+            fit.warnings += [*self._notes, *doubts]
             for keep in keepers:
                 fit.warnings += keep(fit)
-        warn(text for text in fit.warnings if text not in self._notes)
+        warn(text for text in fit.warnings if text not in (*self._notes, *doubts))
         return Result(fit)

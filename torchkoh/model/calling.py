@@ -1,7 +1,8 @@
 """The ways in which a user's function can be called, behind one batched signature."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,30 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import as_array, as_tensor
-from torchkoh.errors import InputError, listing
+from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.model.definition import Model
+from torchkoh.model.returns import EmptyOutputError as EmptyOutputError
+from torchkoh.model.returns import ShapeError as ShapeError
+from torchkoh.model.returns import check_shape, is_numerical_failure, is_row_of_outputs, real_numbers, split_outputs
+from torchkoh.model.separate import SeparateCalls
+from torchkoh.model.spreading import Spreader
 
 Library = Literal["torch", "numpy"]
 Layout = Literal["batch", "row", "single", "scalar"]
 """Parameters of shape (batch, 1); of shape (1, 1); as numbers; as numbers, and the inputs too."""
-
-
-class ShapeError(InputError):
-    """The function returned something that is not one value for each output and input."""
-
-
-class EmptyOutputError(ShapeError):
-    """The function returned no values, as a solver does when it stops before the first input."""
-
-
-_MISUSE = (TypeError, AttributeError, NameError, KeyError, ImportError, NotImplementedError, MemoryError)
-_MISUSE_TEXTS = ("ambiguous", "only one element tensors", "cannot be converted to Scalar", "requires grad")
-
-
-def _is_numerical_failure(error: Exception) -> bool:
-    """Tell a solver's failure at one parameter set from a function that cannot take these arguments."""
-    return not isinstance(error, _MISUSE) and not any(text in str(error) for text in _MISUSE_TEXTS)
 
 
 @dataclass
@@ -44,6 +32,7 @@ class Caller:
         first_error: The first exception that was turned into NaN.
         spread_constant: Whether an output came back as one value for many inputs.
         divide: Whether a batch that raises is halved until the sets at fault are found.
+        spreader: What shares separate calls among processes, if anything does.
     """
 
     model: Model
@@ -53,15 +42,34 @@ class Caller:
     first_error: Exception | None = field(default=None, compare=False)
     spread_constant: bool = False
     divide: bool = True
+    spreader: Spreader | None = field(default=None, compare=False)
 
     @property
     def batched(self) -> bool:
         return self.layout == "batch"
 
+    @property
+    def separate_calls(self) -> SeparateCalls:
+        model = self.model
+        assert model.function is not None
+        arguments = (*model.inputs, *model.parameters)
+        return SeparateCalls(model.function, arguments, model.outputs, self.library, self.layout)
+
+    @contextmanager
+    def one_run(self) -> Iterator[list[str]]:
+        """Give a run workers of its own, which end with it. The list gathers doubts about their values."""
+        with closing(self.spreader or Spreader(1)) as spreader:
+            spreader.close()
+            spreader.doubts = []
+            yield spreader.doubts
+
     def __call__(self, inputs: Tensor, parameters: Tensor) -> Tensor:
         """Map inputs (n, d) and parameters (batch, p) to outputs (batch, outputs, n), with NaN for failures."""
         if not len(parameters):
             return self._failed(0, len(inputs), parameters.device)
+        tracked = torch.is_grad_enabled() and (parameters.requires_grad or inputs.requires_grad)
+        if not self.batched and (self.library == "numpy" or (parameters.is_cpu and not tracked)):
+            return as_tensor(self._separately(as_array(inputs), as_array(parameters)), parameters.device)
         convert: Any = as_array if self.library == "numpy" else (lambda values: values)
         given, sets = convert(inputs), convert(parameters)
         with np.errstate(all="ignore"):
@@ -69,13 +77,25 @@ class Caller:
                 return self._survive(given, sets, parameters.device)
             return torch.cat([self._survive(given, one, parameters.device) for one in sets])
 
+    def _separately(self, inputs: Array, parameters: Array) -> Array:
+        """Call once for each distinct set. Sets repeat when only a noise sd or a hyperparameter differs."""
+        places: dict[bytes, int] = {}
+        order = [places.setdefault(one.tobytes(), len(places)) for one in parameters]
+        distinct = np.empty((len(places), parameters.shape[1]))
+        distinct[order] = parameters
+        calls = self.separate_calls
+        outcome = calls(inputs, distinct) if self.spreader is None else self.spreader(calls, inputs, distinct)
+        self.first_error = self.first_error or outcome.first_error
+        self.spread_constant |= outcome.spread_constant
+        return outcome.values[order]
+
     def _survive(self, inputs: Any, parameters: Any, device: torch.device) -> Tensor:
         try:
             if self.layout == "scalar":
                 return torch.cat([self.once(point, parameters, device) for point in inputs], 2)
             return self.once(inputs, parameters[None] if self.layout == "row" else parameters, device)
         except Exception as error:
-            if not _is_numerical_failure(error):
+            if not is_numerical_failure(error):
                 raise
             if not self.batched or len(parameters) == 1:
                 self.first_error = self.first_error or error
@@ -97,44 +117,17 @@ class Caller:
         returned = self.model.function(**dict(zip([*self.model.inputs, *self.model.parameters], copies, strict=True)))
         shape = (len(parameters) if parameters.ndim == 2 else 1, len(inputs) if inputs.ndim == 2 else 1)
         outputs = self.model.outputs
-        if shape[1] == 1 and len(outputs) > 1 and getattr(returned, "shape", ())[-1:] == (len(outputs),):
-            return self._shaped("s", returned, (shape[0], len(outputs)), device)[..., None]
-        parts = zip(outputs, self._split(returned), strict=True)
-        shaped = [self._shaped(f" {name!r}", part, shape, device) for name, part in parts]
+        if is_row_of_outputs(returned, outputs, shape[1]):
+            return self._shaped(None, returned, (shape[0], len(outputs)), device)[..., None]
+        parts = zip(outputs, split_outputs(returned, outputs), strict=True)
+        shaped = [self._shaped(name, part, shape, device) for name, part in parts]
         return shaped[0][:, None] if len(shaped) == 1 else torch.stack(shaped, 1)
 
-    def _split(self, returned: Any) -> list[Any]:
-        outputs = self.model.outputs
-        if isinstance(returned, Mapping):
-            if missing := [name for name in outputs if name not in returned]:
-                raise ShapeError(
-                    f"The model returned {listing(returned)} but not {listing(missing)}. Make outputs=[...] match."
-                )
-            return [returned[name] for name in outputs]
-        several = isinstance(returned, tuple) or (isinstance(returned, list) and len(outputs) > 1)
-        parts = list(returned) if several else [returned]
-        if len(parts) != len(outputs):
-            raise ShapeError(
-                f"The model returned {len(parts)} value(s) for the {len(outputs)} output(s) {listing(outputs)}. "
-                "Return a tuple or a dict with one entry for each output, and name them all in outputs=[...]."
-            )
-        return parts
-
-    def _shaped(self, name: str, part: Any, shape: tuple[int, int], device: torch.device) -> Tensor:
+    def _shaped(self, name: str | None, part: Any, shape: tuple[int, int], device: torch.device) -> Tensor:
         if not isinstance(part, Tensor):
-            part = np.asarray(part)
-            if part.dtype.kind not in "fiubc":
-                raise ShapeError(f"The model's output{name} is {part.tolist()!r:.60}. Return numbers.")
-            if part.dtype.kind == "c":
-                part = np.where(part.imag == 0, part.real, math.nan)
+            part = real_numbers(name, part)
         elif part.is_complex():
             part = torch.where(part.imag == 0, part.real, math.nan)
         values = as_tensor(part, device)
-        if values.shape not in (shape, shape[1:], (1, shape[1]), (shape[0], 1), (1, 1), (1,), ()):
-            expected = shape if self.layout in ("batch", "row") else shape[1:]
-            raise (ShapeError if values.numel() else EmptyOutputError)(
-                f"The model's output{name} has shape {tuple(values.shape)}, but {expected} was expected. "
-                "Return one value for each input, in the order given."
-            )
-        self.spread_constant |= shape[1] > 1 and values.shape[-1:] != shape[1:]
+        self.spread_constant |= check_shape(name, values.shape, shape, batch_axis=self.layout in ("batch", "row"))
         return values.expand(shape)

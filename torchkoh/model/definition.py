@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.errors import InputError, listing, require_choice, suggestion
+from torchkoh.errors import InputError, listing, require_choice, require_count, suggestion
 from torchkoh.priors import Prior, as_prior_or_number
 
 KINDS = ("auto", "torch", "numpy", "single", "scalar")
@@ -41,6 +41,8 @@ class Model:
         kind: How the function may be called: "torch" or "numpy" for batches, "single" for one parameter set at a
             time, "scalar" for one number for each argument. "auto" finds out.
         labels: Text or LaTeX to show in plots in place of names.
+        workers: How many processes share the calls of a function that takes one parameter set at a time. By default,
+            the cores that this process may use; 1 keeps every call in this process.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class Model:
         outputs: Sequence[str] = ("y",),
         kind: str = "auto",
         labels: Mapping[str, str] | None = None,
+        workers: int | None = None,
     ) -> None:
         if function is not None and not callable(function):
             raise InputError(f"The model's function must be callable, not {function!r}. Leave it out to use runs.")
@@ -64,6 +67,7 @@ class Model:
         }
         self.outputs = _names("outputs", outputs)
         self.kind = require_choice("kind", kind, KINDS)
+        self.workers = None if workers is None else require_count("workers", workers)
         self._inputs_open = inputs is None and function is None
         self.inputs = self._other_arguments(required=True) if inputs is None else _names("inputs", inputs)
         if labels is not None and not isinstance(labels, Mapping):

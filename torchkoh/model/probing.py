@@ -1,5 +1,6 @@
 """Finding the fastest way to call a function that still gives the right answer."""
 
+import time
 import warnings
 from dataclasses import replace
 
@@ -11,6 +12,8 @@ from torchkoh.arrays import as_tensor
 from torchkoh.errors import InputError
 from torchkoh.model.calling import Caller, Layout, Library, ShapeError
 from torchkoh.model.definition import Model
+from torchkoh.model.pace import Pace
+from torchkoh.model.spreading import Spreader
 
 _BATCHED: dict[str, tuple[tuple[Library, bool], ...]] = {
     # Arguments that require gradients make numpy calls fail, which is how torch code is told from numpy code.
@@ -49,16 +52,22 @@ class _Probe:
             model._parameters_at(np.random.default_rng(0).permuted(levels, axis=0)), inputs.device
         )
         self.errors: list[Exception] = []
+        self.pace = Pace()
 
     def attempt(self, library: Library, layout: Layout, *, tracked: bool = False) -> tuple[Caller, Tensor] | None:
-        caller = Caller(self.model, library, layout, divide=False)
-        try:
-            with warnings.catch_warnings(), torch.enable_grad():
-                warnings.simplefilter("ignore")
-                values = caller(*(part.clone().requires_grad_(tracked) for part in (self.inputs, self.parameters)))
-        except Exception as error:  # Any exception of the user's code only rules this convention out.
-            self.errors.append(error)
-            return None
+        caller, parts = Caller(self.model, library, layout, divide=False), []
+        for sets in self.parameters.split(len(self.parameters) if caller.batched else 1):
+            start = time.perf_counter()
+            try:
+                with warnings.catch_warnings(), torch.enable_grad():
+                    warnings.simplefilter("ignore")
+                    parts.append(caller(*(part.clone().requires_grad_(tracked) for part in (self.inputs, sets))))
+            except Exception as error:  # Any exception of the user's code only rules this convention out.
+                self.errors.append(error)
+                return None
+            if parts[-1].isfinite().any():
+                self.pace.record(caller, time.perf_counter() - start, len(sets))
+        values = torch.cat(parts)
         if caller.first_error and not values.isfinite().any():
             self.errors.append(caller.first_error)
             return None
@@ -69,7 +78,8 @@ class _Probe:
 
     def check(self, caller: Caller, values: Tensor) -> Caller:
         """Refuse a function that is random or that collapses its inputs, and see if its gradients are right."""
-        if not agree(caller(self.inputs, self.parameters), values):
+        self.pace.settle(caller)
+        if not self._repeats(caller, values):
             raise InputError(
                 "The model gave two different answers for the same arguments. Fix its random seed, or calibrate it "
                 "through runs with simulations=... and Surrogate(nugget='learned')."
@@ -83,7 +93,17 @@ class _Probe:
                     "was expected. Return one value for each input, or pass kind='scalar' to call it point by point."
                 )
         caller.differentiable = caller.library == "torch" and self._gradients_hold(caller, values)
+        caller.spreader = None if caller.batched else Spreader(self.model.workers)
         return caller
+
+    def _repeats(self, caller: Caller, values: Tensor) -> bool:
+        """Whether the same arguments give the same values. A slow function is spared most of these calls."""
+        if not self.pace.slow:
+            return agree(caller(self.inputs, self.parameters), values)
+        if caller.batched:  # It has already agreed with a separate call for each set.
+            return True
+        rows = values.isfinite().sum((1, 2)).argsort(descending=True, stable=True)[:2]
+        return agree(caller(self.inputs, self.parameters[rows]), values[rows])
 
     def _gradients_hold(self, caller: Caller, values: Tensor) -> bool:
         """Compare autograd with central differences: code that detaches a tensor loses part of its gradient."""

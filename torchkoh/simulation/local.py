@@ -2,39 +2,24 @@
 
 import os
 import threading
-import time
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from typing import Any
 
+from torchkoh.cores import available_cores, leave_with, thread_limits
 from torchkoh.simulation.outcomes import Point, Run, RunError, RunInterruptedError
 from torchkoh.simulation.processes import STOP_SIGNALS
 from torchkoh.simulation.worker import Task
 
 Answers = Generator[tuple[Point, Run | BaseException | None], None, None]
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _busy = threading.Lock()
 """Held in a worker while it makes a run."""
 
 
-def available_cores() -> int:
-    """The cores that this process may use, which in a job are fewer than the machine has."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    allocated = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    return min(cores, int(allocated)) if allocated.isdecimal() and int(allocated) else cores
-
-
 def _leave_with(parent: int) -> None:
     """Once the parent is gone, end this worker as soon as its run is stored."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        with _busy:
-            os._exit(0)
-
-    threading.Thread(target=watch, daemon=True).start()
+    leave_with(parent, _busy)
 
 
 def _work(task: Task, point: Point, parent: int) -> Run | None:
@@ -54,8 +39,7 @@ def run_locally(task: Task, points: Sequence[Point], workers: int | None) -> Ans
     from joblib.externals.loky import ProcessPoolExecutor
 
     count = min(workers or available_cores(), len(points))
-    threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, available_cores() // count))
-    environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
+    environment = thread_limits(count)
     waiting, parent = deque(points), os.getpid()
     idle: list[Any] = []
     running: dict[Any, tuple[Any, Point]] = {}
