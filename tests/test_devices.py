@@ -1,0 +1,174 @@
+"""Where tensors are placed: on a stand-in device everywhere, and on CUDA where there is one.
+
+Fake tensors on the meta device hold no values and refuse to mix with those of the CPU. Code that runs on them
+therefore makes no tensor on the wrong device, and reads no value back to the host.
+"""
+
+import copy
+import types
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from twins import twins
+
+import torchkoh as koh
+from torchkoh.posterior import sizing
+from torchkoh.posterior.devices import choose_device
+from torchkoh.posterior.posterior import Posterior
+from torchkoh.posterior.space import Space
+
+META = torch.device("meta")
+IRREGULAR = {"layout": "replicates apart gaps", "noise": {"u": "s"}}
+CASES = {
+    "A": ("A", {}),
+    "A-irregular": ("A", IRREGULAR),
+    "B-joint": ("B", {"sharing": "shared"}),
+    "B-modular": ("B", {"fit": "modular", "outputs": ["u"]}),
+    "C": ("C", {"kernel": "sqexp"}),
+    "D-joint": ("D", IRREGULAR),
+    "D-modular": ("D", {"fit": "modular", "nugget": 1e-4, "sharing": "shared"}),
+}
+each_case = pytest.mark.parametrize(("kind", "options"), CASES.values(), ids=CASES)
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA device.")
+
+
+class Building(TorchFunctionMode):
+    """Makes up the few values that are read once, while a posterior is built."""
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        if function is torch.Tensor.__bool__ and arguments[0].device == META:
+            return True
+        if function is torch.Tensor.item and arguments[0].device == META:
+            return 1.0
+        return function(*arguments, **(options or {}))
+
+
+def convert_module(module, convert):
+    """What `Module.to` does, without swapping tensors in place, which fake ones refuse."""
+    for part in module.modules():
+        for tensors in (part._parameters, part._buffers):
+            tensors.update({name: convert(tensor.detach()) for name, tensor in tensors.items() if tensor is not None})
+    return module
+
+
+def moved(part, seen):
+    """A copy of an object of the library with an empty tensor on the meta device in place of each of its own."""
+    if id(part) in seen:
+        return seen[id(part)]
+    if isinstance(part, torch.Tensor):
+        seen[id(part)] = torch.empty(part.shape, dtype=part.dtype, device=META)
+    elif isinstance(part, torch.device):
+        return META
+    elif type(part) in (list, tuple):
+        return type(part)(moved(item, seen) for item in part)
+    elif isinstance(part, tuple):
+        return type(part)(*(moved(item, seen) for item in part))
+    elif isinstance(part, dict):
+        return {key: moved(item, seen) for key, item in part.items()}
+    elif isinstance(part, torch.nn.Module) or type(part).__module__.startswith("torchkoh."):
+        seen[id(part)] = twin = copy.copy(part)
+        vars(twin).update(moved(vars(part), seen))
+    return seen.get(id(part), part)
+
+
+def check_placement(likelihood, space):
+    for tracked in (False, True):
+        points = torch.zeros((3, len(space)), dtype=torch.float64, device=META, requires_grad=tracked)
+        values, log_prior = space.constrain(points)
+        density = likelihood(values)[0] + log_prior
+        assert (density.device, density.dtype, density.shape) == (META, torch.float64, (3,))
+    (gradient,) = torch.autograd.grad(density.sum(), points)
+    assert (gradient.device, gradient.shape) == (META, points.shape)
+
+
+def test_the_stand_in_notices_a_stray_tensor_and_a_round_trip():
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        matrix = torch.ones((2, 2), device=META)
+        for fault in (lambda: matrix @ torch.ones((2, 2)), lambda: bool(matrix.sum() > 0), matrix.numpy):
+            with pytest.raises((RuntimeError, TypeError)):
+                fault()
+
+
+@each_case
+def test_the_density_and_its_gradient_stay_on_the_device(kind, options, monkeypatch):
+    host = twins(kind, **options).calibration._posterior
+    exact, surrogate = host.likelihood.exact, host.likelihood.surrogate
+    monkeypatch.setattr(torch.nn.Module, "_apply", convert_module)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        with Building():
+            if surrogate and surrogate.fit == "modular":  # Fitting needs values, so it is done on the CPU.
+                likelihood, space = moved(host.likelihood, {}), Space(host.space.priors, META)
+            else:
+                built = Posterior(host.problem, META, caller=exact and exact.caller)
+                likelihood, space = built.likelihood, built.space
+        check_placement(likelihood, space)
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [
+        ("cuda:99", "'cuda:99' is absent.*device='cpu'"),
+        ("meta", "absent or cannot compute"),
+        ("mps", "no float64"),
+        ("gpu", "device must be"),
+        (None, "device must be"),
+    ],
+)
+def test_a_device_that_cannot_be_used_is_refused(device, message):
+    model = koh.Model(lambda x, a: a * x, parameters={"a": koh.Uniform(0, 1)})
+    with pytest.raises(koh.InputError, match=message):
+        koh.Calibration(model, {"x": [1, 2], "y": [1, 2]}, device=device)
+
+
+def test_the_default_device():
+    assert choose_device("auto").type == ("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def test_batches_on_a_gpu_follow_its_free_memory(monkeypatch):
+    likelihood, memory = twins("D").calibration._posterior.likelihood, types.SimpleNamespace(free=2**27)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (memory.free, 2**40))
+    small = sizing.workload_of(likelihood, torch.device("cuda", 0)).batch
+    memory.free *= 4
+    assert sizing.workload_of(likelihood, torch.device("cuda", 0)).batch == 4 * small
+
+
+@needs_cuda
+@each_case
+def test_cuda_gives_the_same_likelihood_and_gradient(kind, options):
+    pair = twins(kind, **options)
+    host, answers = pair.calibration._posterior, []
+    fitted = host.likelihood.surrogate.fitted if host.likelihood.surrogate else None
+    for posterior in (host, Posterior(host.problem, choose_device("cuda"), fitted=fitted)):
+        values = posterior.stack(pair.draws(5))[0].requires_grad_()
+        density = posterior.log_likelihood(values)
+        assert density.device == posterior.device
+        answers.append((density.detach().cpu(), torch.autograd.grad(density.sum(), values)[0].cpu()))
+    torch.testing.assert_close(*answers, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("device", "kind"), [("cpu", "A"), *(pytest.param("cuda", kind, marks=needs_cuda) for kind in "ABCD")]
+)
+@pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+def test_a_run_its_predictions_and_its_file_are_the_same_on_each_device(device, kind, tmp_path):
+    model = koh.Model(lambda x, a: a * x**0.5, parameters={"a": koh.Uniform(0, 3)})
+    generator, x = np.random.default_rng(0), np.linspace(1, 4, 10)
+    measured = {"x": x, "y": 1.5 * x**0.5 + generator.normal(0, 0.1, 10)}
+    runs = pd.DataFrame({"x": generator.uniform(1, 4, 25), "a": generator.uniform(0, 3, 25)}).eval("y = a * x**0.5")
+    options = {"simulations": runs if kind in "BD" else None, "discrepancy": kind in "CD", "noise": 0.1}
+    host, result = (
+        koh.Calibration(model, measured, **options, device=place).run(ess=500, seed=0, progress=False)
+        for place in ("cpu", device)
+    )
+    expected = host.samples["a"]
+    assert abs(result.samples["a"].mean() - expected.mean()) < 0.3 * expected.std()
+    assert result.samples["a"].std() == pytest.approx(expected.std(), rel=0.25)
+    result.save(tmp_path / "result.nc")
+    for place in ("cpu", device):
+        loaded = koh.load(tmp_path / "result.nc", model, device=place)
+        np.testing.assert_array_equal(loaded.samples["a"], result.samples["a"])
+        pd.testing.assert_frame_equal(loaded.predict({"x": [2, 3]}), result.predict({"x": [2, 3]}), rtol=1e-4)
