@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from dense import PROFILES
+from related_check import outliers, sparse_output
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -190,3 +191,9 @@ def test_they_are_stored_predicted_and_reported(tmp_path):
 def test_what_is_not_supported_is_refused(kind, noise, message):
     with pytest.raises(koh.InputError, match=message):
         related(kind, koh.Noise(**noise))
+
+
+@pytest.mark.parametrize("trial", [outliers, sparse_output])
+def test_the_richer_model_has_less_than_half_the_error(trial):
+    plain, richer = np.mean([[error for error, _ in trial(seed)] for seed in range(2)], axis=0)
+    assert richer < 0.5 * plain

@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 
 import torchkoh as koh
 from torchkoh.app.prior_text import parse_prior
-from torchkoh.app.spreadsheet import write_table
 from torchkoh.app.starter import write_starter
 from torchkoh.app.study import StudyError, parse_study, read_study
+from torchkoh.data.spreadsheet import write_table
 from torchkoh.priors import FAMILIES
 
 FIXTURE = Path(__file__).parent / "data" / "study-1"
@@ -138,6 +138,24 @@ def test_the_runs_of_another_formula_are_not_reused(folder):
     pd.testing.assert_frame_equal(simulate({"t": "h / g"}), simulate({"t": "h/g"}))
     with pytest.raises(StudyError, match="another model"):
         simulate({"t": "h * g"})
+
+
+def test_other_kinds_of_noise(folder):
+    def noise(**table):
+        return parse_study({**BASE, "noise": table}, folder).calibration()._posterior.problem.noise
+
+    student = noise(distribution="student", degrees=5, sd=0.1, relative=True)
+    assert (student.degrees, student.sds, student.relative) == (5, (0.1,), True)
+    np.savetxt(folder / "covariance.txt", matrix := 0.01 * (np.eye(len(student.factors)) + 0.5))
+    np.testing.assert_array_equal(noise(covariance="covariance.txt").covariance, matrix)
+    with pytest.raises(StudyError, match=r"noise.*'student'"):
+        noise(distribution="students")
+
+
+def test_a_guarded_name_is_read_back(tmp_path):
+    write_table(pd.DataFrame({"x": [1.0, 2.0], "=y": [2.1, 3.9]}), tmp_path / "table.csv")
+    model = koh.Model(lambda x, a: a * x, parameters={"a": koh.Uniform(0, 5)}, outputs=["=y"])
+    assert koh.Calibration(model, tmp_path / "table.csv")._posterior.problem.measurements.outputs[1, 0] == 3.9
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):

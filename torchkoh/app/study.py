@@ -11,10 +11,10 @@ import pandas as pd
 
 from torchkoh.app import study_settings
 from torchkoh.app.keys import TOP_SHORT_FORMS, TOP_VALUES, Section, StudyError, require_text
-from torchkoh.app.spreadsheet import write_table
 from torchkoh.app.study_model import StatedModel
 from torchkoh.app.study_settings import StatedDesign, StatedTable
 from torchkoh.calibration import Calibration
+from torchkoh.data.spreadsheet import write_table
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, require_count, require_flag
 from torchkoh.files import as_path

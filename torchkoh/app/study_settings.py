@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from torchkoh.app.keys import Section, require_text
 from torchkoh.app.prior_text import looks_like_prior, parse_prior
 from torchkoh.data.files import read_file
+from torchkoh.data.reading import read_table
 from torchkoh.data.table import Table
 from torchkoh.errors import is_number, require_choice, require_count, require_flag, require_positive
 from torchkoh.inference.running import METHODS
 from torchkoh.posterior.noise import noise_by_output
+from torchkoh.posterior.noise_settings import Noise
 
 ENGINES = tuple(name for name in METHODS if name != "auto")
 _FILE_OPTIONS = ("skip", "columns", "sheet", "separator", "decimal", "encoding")
@@ -82,7 +84,7 @@ def read_noise(top: Section, outputs: list[str]) -> Any:
         return require_text(what, stated) if is_column else parse_prior(what, stated)
 
     section = top.table("noise", lambda value: {"sd": value})
-    section.allow(["sd"])
+    section.allow(field.name for field in fields(Noise))
     if isinstance(section.values.get("sd"), Mapping):
         by_output = section.table("sd")
         by_output.allow(outputs)
@@ -91,7 +93,13 @@ def read_noise(top: Section, outputs: list[str]) -> Any:
         noise = section.get("sd", sd)
     with section.blaming("sd"):
         noise_by_output(noise, outputs)
-    return noise
+    if set(section.values) <= {"sd"}:
+        return noise
+    converted = {"sd": noise}
+    if "covariance" in section:
+        with section.blaming("covariance"):
+            converted["covariance"] = read_table(section.path("covariance")).to_numpy()
+    return section.build(Noise, converted)
 
 
 def read_run(top: Section) -> dict[str, Any]:

@@ -20,7 +20,7 @@ _WITH_UNIT = re.compile(r"(.+?)(?:\s*\([^()]*\)|\s*\[[^][]*\]|\s+/\s+\S+)")
 
 
 def _folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    return "".join(unicodedata.normalize("NFKC", name.removeprefix("'")).casefold().replace("_", " ").split())
 
 
 def _without_unit(name: str) -> str:

@@ -10,13 +10,14 @@ from typing import Any
 
 import pandas as pd
 
+from torchkoh.data.spreadsheet import write_table
 from torchkoh.errors import InputError
 from torchkoh.model import Model
 from torchkoh.simulation.executors import dispatch
 from torchkoh.simulation.outcomes import Point, Run, RunInterruptedError, SetupError, describe
 from torchkoh.simulation.running import runner_of
 from torchkoh.simulation.store import TABLE, Store, key_of
-from torchkoh.simulation.tables import points_of, with_outputs, write_table
+from torchkoh.simulation.tables import points_of, with_outputs
 from torchkoh.simulation.worker import Task, pack
 
 _SECONDS_BETWEEN_TABLES = 10

@@ -1,7 +1,6 @@
 """Designs from the user's tables, and tables of runs from designs."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from torchkoh.arrays import Array
 from torchkoh.data.table import as_table
 from torchkoh.errors import InputError, listing
-from torchkoh.files import write_text
 from torchkoh.model import Model
 from torchkoh.simulation.outcomes import Point, Run
 
@@ -64,16 +62,3 @@ def points_of(model: Model, design: pd.DataFrame) -> list[Point]:
 def with_outputs(model: Model, design: pd.DataFrame, runs: Sequence[Run | None]) -> pd.DataFrame:
     values = [[run.outputs.get(name, np.nan) if run else np.nan for name in model.outputs] for run in runs]
     return pd.concat([design, pd.DataFrame(values, columns=list(model.outputs), index=design.index)], axis=1)
-
-
-def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from taking text for a formula."""
-    if not isinstance(cell, str) or not cell.lstrip().startswith(("=", "+", "-", "@")):
-        return cell
-    return f"'{cell}"
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write CSV with every digit, and with empty cells for NaN."""
-    safe = table.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text))
-    write_text(path, safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))

@@ -15,4 +15,5 @@ def _as_text(cell: Any) -> Any:
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write a CSV file without the index. Numbers keep every digit."""
-    write_text(path, table.map(_as_text).rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
+    safe = table.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text))
+    write_text(path, safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))
