@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 from torchkoh.errors import InputError, require_choice, require_count, require_finite, require_flag
@@ -37,7 +38,9 @@ class Surrogate:
         kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel.
         ard: Whether each input and parameter has a length scale of its own.
         outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set;
-            "correlated" shares the length scales and learns a covariance between the outputs.
+            "correlated" shares the length scales and learns a covariance between the outputs. "basis" is for
+            curves and fields: the runs share one grid of inputs, and each principal component's weight has a
+            process over the parameters.
         fit: "joint" samples the hyperparameters with the parameters. "modular" fits them to the runs first, and
             keeps the surrogate's uncertainty in the likelihood. "auto" chooses by size.
         nugget: The variance added to each run, as a share of sd². By default 1e-8 in a joint fit, and fitted to
@@ -45,6 +48,8 @@ class Surrogate:
         priors: Priors for "length_x", "length_theta" and "sd" in the user's units; a number fixes one. A key such
             as "length_x[L]" or "sd[area]" picks one input or output.
         inducing: With more runs than this, a modular surrogate is condensed to this many inducing points.
+        components: How many principal components a basis has, or the share of the runs' variance that they must
+            hold. By default 0.9999, with at most 20. What they miss stays in the likelihood.
     """
 
     kernel: Any = "matern52"
@@ -54,9 +59,11 @@ class Surrogate:
     nugget: float | str | None = None
     priors: Mapping[str, Any] = field(default_factory=dict)
     inducing: int = 1500
+    components: int | float | None = None
 
     def __post_init__(self) -> None:
-        _check_shared_fields(self, ("independent", "shared", "correlated"))
+        _check_shared_fields(self, ("independent", "shared", "correlated", "basis"))
+        self._check_basis()
         if not isinstance(self.kernel, str) and any(
             getattr(part, "active_dims", None) is not None for part in self.kernel.modules()
         ):
@@ -71,6 +78,21 @@ class Surrogate:
         elif self.nugget is not None and require_finite("Surrogate's nugget", self.nugget) < 0:
             raise InputError(f"Surrogate's nugget is a variance and cannot be {self.nugget!r}. Give zero or more.")
 
+    def _check_basis(self) -> None:
+        if self.outputs == "basis" and self.fit == "joint":
+            raise InputError("A surrogate with outputs='basis' is always fitted to its runs first. Remove fit='joint'.")
+        if self.components is None:
+            return
+        if self.outputs != "basis":
+            raise InputError(f"Surrogate's components is only for outputs='basis', but outputs is {self.outputs!r}.")
+        number = require_finite("Surrogate's components", self.components)
+        if not 0 < number < 1 and (number < 1 or not isinstance(self.components, Integral)):
+            raise InputError(
+                "Surrogate's components must be a whole number such as 5, or a share of the variance below 1 such as "
+                f"0.999, not {self.components!r}."
+            )
+        object.__setattr__(self, "components", number if number < 1 else int(number))
+
 
 @dataclass(frozen=True)
 class Discrepancy:
@@ -83,12 +105,44 @@ class Discrepancy:
             "correlated" shares the length scales and learns a covariance between the outputs.
         priors: Priors for "length" and "sd" in the user's units; a number fixes one. A key such as "length[L]" or
             "sd[area]" picks one input or output.
+        kind: "gp" leaves the bias free. "scaled" favours a small mean square (Gu and Wang 2018), which draws the
+            parameters towards the values that fit best. "orthogonal" forbids any bias that a change in the parameters
+            could remove (Plumlee 2017), which makes them those of weighted least squares over all measurements.
+        scaling: How strongly a scaled discrepancy is held small: Gu and Wang's λ, a pure number. By default half the
+            number of distinct inputs at which the output was measured.
     """
 
     kernel: Any = "matern52"
     ard: bool = True
     outputs: str = "independent"
     priors: Mapping[str, Any] = field(default_factory=dict)
+    kind: str = "gp"
+    scaling: float | None = None
 
     def __post_init__(self) -> None:
         _check_shared_fields(self, ("independent", "shared", "correlated"))
+        require_choice("Discrepancy's kind", self.kind, ("gp", "scaled", "orthogonal"))
+        if self.kind != "gp" and self.outputs == "correlated":
+            raise InputError(
+                f"A discrepancy of kind {self.kind!r} cannot have outputs='correlated'. Use outputs='independent' or "
+                "'shared', or kind='gp'."
+            )
+        if self.scaling is not None:
+            if self.kind != "scaled":
+                raise InputError(f"Discrepancy's scaling is only for kind='scaled', but the kind is {self.kind!r}.")
+            object.__setattr__(self, "scaling", require_finite("Discrepancy's scaling", self.scaling))
+            if self.scaling <= 0:
+                raise InputError(f"Discrepancy's scaling must be above zero, not {self.scaling!r}.")
+
+    def _require_suited(self, inputs: tuple[str, ...], surrogate: Surrogate | None) -> None:
+        """Refuse a kind that the rest of the problem does not support."""
+        if self.kind != "gp" and not inputs:
+            raise InputError(
+                f"A discrepancy of kind {self.kind!r} is shaped along the inputs, and the model has none. Use "
+                "kind='gp', which gives each output an unknown offset, or no discrepancy."
+            )
+        if self.kind != "gp" and surrogate is not None and surrogate.outputs == "basis":
+            raise InputError(
+                f"A discrepancy of kind {self.kind!r} cannot be used with Surrogate(outputs='basis'). Use kind='gp', "
+                "or another setting for the surrogate's outputs."
+            )
