@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
+from torchkoh.data.run_table import table_of_runs
 from torchkoh.errors import require_count, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.inference.fit import Fit
@@ -49,6 +50,12 @@ class Result:
     def samples(self) -> dict[str, Array]:
         """The draws of each unknown in the user's units, shaped (chain, draw)."""
         return {name: self._fit.values[..., index].copy() for index, name in enumerate(self._fit.names)}
+
+    @property
+    def runs(self) -> pd.DataFrame | None:
+        """The surrogate's runs, as a table for `simulations`, with the failed ones last; None without a surrogate."""
+        problem = self._fit.posterior.problem
+        return None if problem.runs is None else table_of_runs(problem.model, problem.runs)
 
     @property
     def converged(self) -> bool:
@@ -106,6 +113,48 @@ class Result:
         from torchkoh.analysis.residuals import error_table
 
         return error_table(self._fit)
+
+    def validate_surrogate(self) -> pd.DataFrame:
+        """Predict each run from the others. An output has two rows: `where` is "all" or near the "posterior".
+
+        Returns:
+            The effective number of `runs`; the root-mean-square `error`, also over the runs' spread and over the
+            noise sd; the `standardized_error`, near 1 if the surrogate knows its own error; and the `coverage` of
+            its 95% intervals.
+        """
+        from torchkoh.analysis.surrogate_checks import surrogate_table
+
+        return surrogate_table(self._fit)
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """Predict each measured value from all the others, without calibrating again.
+
+        Returns:
+            Its `row` (from 0), inputs, `output` and `measured` value; the prediction's `mean`, `sd` and 95% interval
+            from `lower` to `upper`; whether that `covered` the value; its `log_density`; and `pareto_k`, which casts
+            doubt on the row above 0.7.
+        """
+        from torchkoh.analysis.leave_one_out import left_out_table
+
+        table, notes = left_out_table(self._fit)
+        warn(notes)
+        return table
+
+    def variance_shares(self, inputs: Any = None) -> pd.DataFrame:
+        """Split the variance of a new measurement at some inputs, by default the measured ones, by its source.
+
+        `parameters` is how far the prediction moves between posterior draws, hyperparameters included. `surrogate`
+        and `discrepancy` are the errors in each that the measurements have not corrected. `noise` is the new
+        measurement's, and what those corrections carry over from the old ones.
+
+        Returns:
+            The inputs, `output`, `variance`, and these four shares, which are not negative and sum to 1.
+        """
+        from torchkoh.analysis.variance_shares import share_table
+
+        table, notes = share_table(self._fit, inputs)
+        warn(notes)
+        return table
 
     def figure(self, name: str) -> "Figure":
         """One of the figures that `plot` draws, such as "fit", "corner" or "trace"."""

@@ -47,7 +47,7 @@ def _column(text: str) -> tuple[str, list[float]]:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """Each command is carried out by the function of its name in `commands`; `init` by `starter`."""
+    """Each command is carried out by the function of its name in `commands`, `next` by `plan`, `init` by `starter`."""
     parser = argparse.ArgumentParser(
         prog="torchkoh",
         description="Bayesian calibration of a computer model, stated in a TOML study file.",
@@ -77,6 +77,11 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("init", "write a working starter study with data; never overwrite", study=False)
     add("folder", nargs="?", default=".", help="where to write it (default: here)")
 
+    add = command("gui", "state and run a calibration on a local web page", study=False)
+    add("model", nargs="?", metavar="MODEL.py", help="a Python file whose functions the page offers as the model")
+    add("--port", type=_count(0), default=0, metavar="N", help="the port on 127.0.0.1 (default: a free one)")
+    add("--no-browser", dest="browser", action="store_false", help="only print the page's address")
+
     add = command("run", "calibrate, or resume, and write the report", slow=True)
     add("--seed", type=_count(0), metavar="N", help="in place of run.seed")
     add("--max-seconds", type=_seconds, metavar="SECONDS", help="in place of run.max_seconds")
@@ -103,6 +108,13 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("simulate", "make the model's runs that are not yet stored", slow=True, writes="simulations.csv")
     add("--workers", type=_count(1), metavar="N", help="in place of simulations.workers")
     add("--retry-failed", action="store_true", help="also repeat the runs that failed")
+
+    add = command("next", "propose more runs of the model, or rank experiments, from the stored result", slow=True)
+    add("--runs", type=_count(1), metavar="N", help="how many runs to propose (default: 10)")
+    add("--simulate", action="store_true", help="also make them, and write them with all earlier runs")
+    add("--candidates", metavar="FILE", help="a table of inputs to rank as experiments, in place of proposing runs")
+    add("--seed", type=_count(0), default=0, metavar="N", help="default: 0")
+    add("--output", metavar="FILE", help="where to write (default: a CSV file in the output folder)")
 
     add = command("submit", "submit the study to Slurm, with the requests under [slurm]")
     add("--task", choices=("run", "simulate"), default="run", help="what the jobs do (default: run)")

@@ -39,13 +39,19 @@ def _carry_out(arguments: argparse.Namespace, console: Console) -> int:
     if arguments.command == "init":
         print(write_starter(arguments.folder))
         return exits.SUCCESS
+    if arguments.command == "gui":
+        from torchkoh.app.gui.launch import serve
+
+        serve(arguments.model, arguments.port, browser=arguments.browser)
+        return exits.SUCCESS
     from torchkoh.app import commands
     from torchkoh.app.study import read_study
 
+    name = "plan" if arguments.command == "next" else arguments.command  # A function `next` would hide Python's.
     with warnings.catch_warnings():
         console.hold_warnings()
         try:
-            return getattr(commands, arguments.command)(read_study(arguments.study), arguments, console)
+            return getattr(commands, name)(read_study(arguments.study), arguments, console)
         finally:
             console.release_warnings()
 

@@ -27,7 +27,8 @@ def _target(study: Study, arguments: Namespace, name: str) -> Path:
     path = study.directory / name if arguments.output is None else as_path("--output", arguments.output)
     if path.suffix.lower() != ".csv":
         raise InputError(f"--output must name a file that ends in .csv, not {str(path)!r}.")
-    sources = [*study.table_paths, *filter(None, [getattr(arguments, "inputs", None)])]
+    named = [getattr(arguments, flag, None) for flag in ("inputs", "candidates")]
+    sources = [*study.table_paths, *filter(None, named)]
     if os.path.realpath(path) in map(os.path.realpath, sources):
         raise InputError(f"{path} is a table that is read, so it is not overwritten. Name another with --output.")
     return path
@@ -130,6 +131,29 @@ def simulate(study: Study, arguments: Namespace, console: Console) -> int:
     return exits.SUCCESS
 
 
+def plan(study: Study, arguments: Namespace, console: Console) -> int:
+    from torchkoh.workflows import planning, simulating
+
+    if arguments.candidates and (arguments.runs or arguments.simulate):
+        raise InputError("--candidates ranks experiments, while --runs and --simulate are for runs. Give one kind.")
+    result, count = _stored(study), arguments.runs or 10
+    if arguments.candidates:
+        path = _target(study, arguments, "ranked-experiments.csv")
+        _deliver(planning.rank_experiments(result, arguments.candidates, seed=arguments.seed), path)
+    elif (runs := result.runs) is None:
+        raise InputError("The study has no surrogate for runs to improve. To rank experiments, give --candidates FILE.")
+    elif arguments.simulate:
+        path = _target(study, arguments, f"simulations-{len(runs) + count}.csv")
+        proposed = planning.propose_runs(result, count, seed=arguments.seed)
+        made = simulating.simulate(study.model(), proposed, directory=study.runs_directory, progress=arguments.progress)
+        _deliver(pd.concat([runs, made]), path)
+        print("Name that file in simulations.file, and calibrate again with `torchkoh run --overwrite`.")
+    else:
+        path = _target(study, arguments, "proposed-runs.csv")
+        _deliver(planning.propose_runs(result, count, seed=arguments.seed), path)
+    return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
+
+
 def submit(study: Study, arguments: Namespace, console: Console) -> int:
     from torchkoh.app import slurm
 
@@ -137,7 +161,8 @@ def submit(study: Study, arguments: Namespace, console: Console) -> int:
         study, task=arguments.task, seeds=arguments.seeds, cluster=arguments.cluster, wait=arguments.wait
     )
     print(*lines, sep="\n")
-    return exits.SUCCESS
+    finished = arguments.wait and arguments.task == "run" and (study.directory / RESULT).exists()
+    return exits.NOT_CONVERGED if finished and not load(study.directory, device="cpu").converged else exits.SUCCESS
 
 
 def _stage(folder: Path) -> str:

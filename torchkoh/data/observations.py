@@ -21,12 +21,18 @@ class Measurements:
 
 @dataclass(frozen=True)
 class Runs:
-    """Inputs (runs, d), the parameters that vary (runs, len(varied)) and outputs (runs, outputs), NaN if failed."""
+    """Inputs (runs, d), the parameters that vary (runs, len(varied)) and outputs (runs, outputs), NaN if failed.
+
+    `failed` has the inputs and those parameters of the runs that gave no output at all, if there were any.
+    `gridded` runs are whole curves: a row for each parameter set at each point of one grid.
+    """
 
     inputs: Array
     parameters: Array
     outputs: Array
     varied: tuple[str, ...]
+    failed: Array | None = None
+    gridded: bool = False
 
 
 def with_shared_inputs(model: Model, experiments: Table, simulations: Table, others: Sequence[str]) -> Model:
@@ -90,4 +96,5 @@ def read_runs(model: Model, table: Table) -> tuple[Runs, list[str]]:
             f"{failed.any(1).sum()} of {len(table)} runs lack an output and are left out of that output's surrogate. "
             "It knows nothing of why they failed, so check that the posterior is not where they lie."
         )
-    return Runs(inputs[kept], parameters[kept][:, varies], outputs[kept], varied_names), notes
+    lost = None if kept.all() else np.hstack([inputs, parameters[:, varies]])[~kept]
+    return Runs(inputs[kept], parameters[kept][:, varies], outputs[kept], varied_names, failed=lost), notes
