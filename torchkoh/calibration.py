@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchkoh.analysis.surrogate_checks import surrogate_warnings
 from torchkoh.errors import InputError, require_count, require_flag, require_positive, warn
 from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
@@ -64,6 +65,7 @@ class Calibration:
         problem, notes = state_problem(model, experiments, simulations, surrogate, discrepancy, noise, standardize)
         self._posterior = Posterior(problem, chosen)
         self._notes = [*notes, *self._posterior.notes]
+        self._observers: list[Callable[[Update], None]] = []
         warn(self._notes)
 
     def __repr__(self) -> str:
@@ -175,6 +177,7 @@ class Calibration:
                     closing(TensorBoardLog(path, self._posterior, {**settings, "max_seconds": limit}))
                 )
                 observers, keepers = [log], [store.finish, log.finish]
+            observers += self._observers
             if progress:
                 observers.append(stack.enter_context(closing(Progress())))
             session = Session(self._posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
@@ -183,6 +186,8 @@ class Calibration:
             exact = self._posterior.likelihood.exact
             doubts = stack.enter_context(exact.caller.one_run()) if exact else []
             fit = run_sampler(session, sampler)
+            if self.surrogate_fit and not fit.settings["stopped"]:
+                fit.warnings += surrogate_warnings(fit)
             fit.warnings += [*self._notes, *doubts]
             for keep in keepers:
                 fit.warnings += keep(fit)

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 from torchkoh.analysis.findings import Finding
 from torchkoh.analysis.identifiability import identifiability_findings
+from torchkoh.analysis.predictive_checks import predictive_findings
 from torchkoh.analysis.residuals import residual_findings
+from torchkoh.analysis.surrogate_checks import OVERCONFIDENT, surrogate_findings
+from torchkoh.analysis.variance_shares import typical_shares
 from torchkoh.inference.fit import Fit, remembered
 
 _LEVELS = ("problem", "caution", "note")
@@ -52,11 +55,15 @@ class Verdict:
 def judge(fit: Fit) -> Verdict:
     """Draws that have not converged say nothing of the model, so only the warnings are given then."""
     findings = [
-        Finding("caution" if fit.converged or index else "problem", text) for index, text in enumerate(fit.warnings)
+        Finding("problem" if text.startswith(OVERCONFIDENT) or not (fit.converged or index) else "caution", text)
+        for index, text in enumerate(fit.warnings)
     ]
     if fit.converged:
         if fit.posterior.evaluable:
-            findings += residual_findings(fit)
+            misfits = residual_findings(fit)
+            findings += [*misfits, *predictive_findings(fit, misfit_known=bool(misfits))]
+            if fit.posterior.likelihood.surrogate is not None:
+                findings += surrogate_findings(fit, typical_shares(fit)["surrogate"])
         else:
             findings.append(
                 Finding("caution", f"The fit to the measurements was not checked: that needs {fit.posterior.lacking}.")

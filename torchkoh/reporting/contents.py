@@ -10,7 +10,10 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.analysis.identifiability import identifiability_table
+from torchkoh.analysis.leave_one_out import left_out_summary
 from torchkoh.analysis.residuals import error_table
+from torchkoh.analysis.surrogate_checks import surrogate_table
+from torchkoh.analysis.variance_shares import typical_shares
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
 from torchkoh.priors import Prior
@@ -124,14 +127,43 @@ def _run(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _percentages(frame: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    return frame.assign(**{name: frame[name].map("{:.0%}".format) for name in columns})
+
+
+def _validation_sections(fit: Fit) -> list[Section]:
+    problem = fit.posterior.problem
+    explanation = (
+        "Each measurement is predicted from all the others. The error is the root mean square, and about 95% should "
+        "be covered by their intervals. Between calibrations of these measurements, a higher log density is better. "
+        "High k counts the predictions that could not be estimated well."
+    )
+    sections = [_table("Leave-one-out predictions", explanation, _percentages(left_out_summary(fit), "coverage"))]
+    if problem.surrogate is not None:
+        explanation = (
+            "Each run is predicted from the others: over all runs, and over those near the posterior. The error should "
+            "be small beside the runs' spread and the noise, the standardized error near 1 or below, and the coverage "
+            "near 95%."
+        )
+        table = surrogate_table(fit).round({"runs": 0, "error_to_noise": 2, "standardized_error": 2})
+        sections.append(_table("Surrogate", explanation, _percentages(table.astype({"runs": int}), "coverage")))
+    absent = [name for name in ("surrogate", "discrepancy") if getattr(problem, name) is None]
+    shares = typical_shares(fit).drop(columns=absent)
+    explanation = (
+        "Shares of the variance of a new measurement at the measured inputs. Elsewhere they can be very different."
+    )
+    table = _percentages(shares, *shares).rename_axis("output").reset_index()
+    return [*sections, _table("Sources of uncertainty", explanation, table)]
+
+
 def result_sections(fit: Fit) -> list[Section]:
     sections = [summary_section(fit)]
     if fit.posterior.evaluable:
         explanation = (
             "Measured less predicted, in each output's units: the mean and the largest absolute error, and the errors' "
-            "sd. The process is the model plus its discrepancy."
-        )
-        sections.append(_table("Errors", explanation, error_table(fit)))
+            "sd."
+        ) + " The process is the model plus its discrepancy." * (fit.posterior.problem.discrepancy is not None)
+        sections += [_table("Errors", explanation, error_table(fit)), *_validation_sections(fit)]
     if len(table := identifiability_table(fit).round(2)):
         explanation = (
             "A contraction near 1 means that the data decide the parameter, and near 0 that the prior does. The shifts "

@@ -1,0 +1,107 @@
+"""Leave-one-out predictions of the measurements, by Pareto-smoothed importance sampling.
+
+See Vehtari, Gelman and Gabry (2017), and Bürkner, Gabry and Vehtari (2021) for measurements that are correlated.
+"""
+
+import numpy as np
+import pandas as pd
+
+from torchkoh.analysis.conditionals import conditionals
+from torchkoh.analysis.mixtures import Mixtures, log_density
+from torchkoh.analysis.smoothing import smooth_rows
+from torchkoh.arrays import Array
+from torchkoh.errors import InputError
+from torchkoh.inference.fit import Fit, remembered
+from torchkoh.posterior.averaging import INTERVAL
+
+HIGH_K = 0.7
+_EVEN = 1.0
+"""Weights whose logarithms span less than this need no smoothing, whatever the shape of their tail."""
+_WORKING_NUMBERS = 2**18
+_COLUMNS = ("measured", "mean", "sd", "lower", "upper", "covered", "log_density", "pareto_k")
+
+
+def _draws(fit: Fit) -> Array:
+    """Fewer serve where there are many measurements, as each then moves the posterior less."""
+    count = np.isfinite(fit.posterior.problem.measurements.outputs).sum()
+    affordable = np.clip(3e5 / fit.posterior.workload.microseconds, 400, 4000)
+    return fit.thinned(int(min(affordable, max(2e6 / count, 200))))
+
+
+def _figures(measured: Array, centres: Array, scales: Array, degrees: float | None, *, whole: bool) -> dict[str, Array]:
+    usable = np.isfinite(centres.sum(0) + scales.sum(0)) & scales.all(0)
+    if usable.any() and not usable.all():  # An approximate sampler may leave draws at which the model fails.
+        centres, scales = centres[:, usable], scales[:, usable]
+    densities = log_density((measured[:, None] - centres) / scales, degrees) - np.log(scales)
+    uneven, log_weights, shapes = np.ptp(densities, axis=1) > _EVEN, -densities, np.full(len(measured), np.nan)
+    log_weights[uneven], shapes[uneven] = smooth_rows(log_weights[uneven])
+    if whole:
+        shapes[~uneven] = smooth_rows(log_weights[~uneven])[1]
+    log_weights -= log_weights.max(1, keepdims=True)
+    weights, products = np.exp(log_weights), log_weights + densities
+    totals, top = weights.sum(1), products.max(1)
+    mixtures = Mixtures(weights / totals[:, None], centres, scales, degrees)
+    levels = mixtures.cdf(measured)
+    figures = {
+        "mean": mixtures.mean,
+        "sd": mixtures.sd,
+        "covered": (levels >= INTERVAL[0]) & (levels <= INTERVAL[1]),
+        "log_density": top + np.log(np.exp(products - top[:, None]).sum(1) / totals),
+        "pareto_k": shapes,
+        "unreliable": uneven & (shapes > HIGH_K),
+    }
+    return figures | (
+        {"lower": mixtures.quantile(INTERVAL[0]), "upper": mixtures.quantile(INTERVAL[1])} if whole else {}
+    )
+
+
+def _table(fit: Fit, *, whole: bool) -> pd.DataFrame:
+    if fit.posterior.lacking:
+        raise InputError(f"Leave-one-out predictions need {fit.posterior.lacking}.")
+    problem, values = fit.posterior.problem, _draws(fit)
+    outputs, rows = np.nonzero(~np.isnan(problem.measurements.outputs.T))
+    measured, width = problem.measurements.outputs[rows, outputs], _WORKING_NUMBERS // len(values)
+    columns = {"row": rows, "output": np.array(problem.model.outputs)[outputs], "measured": measured}
+    for places, *moments in conditionals(fit.posterior, values):
+        for start in range(0, len(places), width):
+            some = places[start : start + width]
+            centres, scales = (np.ascontiguousarray(part[start : start + width]) for part in moments)
+            for name, part in _figures(measured[some], centres, scales, problem.noise.degrees, whole=whole).items():
+                if name not in columns:
+                    columns[name] = np.empty(len(rows), part.dtype)
+                columns[name][some] = part
+    return pd.DataFrame(columns)
+
+
+@remembered
+def left_out_scores(fit: Fit) -> pd.DataFrame:
+    """A row for each measured value, without the intervals' ends, and with whether its estimate is `unreliable`."""
+    return _table(fit, whole=False)
+
+
+def left_out_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+    """The table that users see, and warnings. An input that has another column's name gets "input." before it."""
+    problem, table = fit.posterior.problem, _table(fit, whole=True)
+    names = [f"input.{name}" if name in ("row", "output", *_COLUMNS) else name for name in problem.model.inputs]
+    inputs = pd.DataFrame(problem.measurements.inputs[table["row"]], columns=names)
+    return pd.concat([table[["row"]], inputs, table[["output", *_COLUMNS]]], axis=1), unreliable_notes(table)
+
+
+def unreliable_notes(table: pd.DataFrame) -> list[str]:
+    if not (count := int(table["unreliable"].sum())):
+        return []
+    return [
+        f"{count} of {len(table):,} leave-one-out predictions have a Pareto k above {HIGH_K}: the posterior leans "
+        "heavily on each of those measurements, so their scores are uncertain and tend to be too good. Check them for "
+        "mistakes, or calibrate again without each."
+    ]
+
+
+def left_out_summary(fit: Fit) -> pd.DataFrame:
+    """A row for each output."""
+    rows = []
+    for output, part in left_out_scores(fit).groupby("output", sort=False):
+        error = np.sqrt(np.mean((part["measured"] - part["mean"]) ** 2))
+        figures = part["covered"].mean(), part["log_density"].sum(), int(part["unreliable"].sum())
+        rows.append((output, len(part), error, *figures))
+    return pd.DataFrame(rows, columns=["output", "count", "error", "coverage", "log_density", "high_k"])
