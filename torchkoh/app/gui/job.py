@@ -1,0 +1,80 @@
+"""A calibration in a process of its own, as the page sees it."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from torchkoh.app.gui.bundle import study_archive, study_files
+from torchkoh.app.gui.form import Form
+
+
+class Job:
+    """Runs a copy of the form's study, so that later edits do not touch it. See `worker` for the other end."""
+
+    def __init__(self, form: Form) -> None:
+        self._files = study_files(form, form.study())
+        self.folder = Path(tempfile.mkdtemp(dir=form.folder))
+        for name, content in {**self._files, "study.zip": study_archive(form)}.items():
+            (self.folder / name).write_bytes(content)
+        self.titles = {str(self.folder / table.path.name): table.title for table in (form.measurements, form.runs)}
+        self.stopping, self._started = False, time.monotonic()
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "torchkoh.app.gui.worker", str(self.folder)],
+            stdin=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def matches(self, form: Form) -> bool:
+        """Whether the form still states the study that was run."""
+        return self._files == study_files(form, form.study())
+
+    def progress(self) -> dict[str, Any]:
+        return self._read("progress.json") or {"stage": "starting", "done": None}
+
+    def outcome(self) -> dict[str, Any]:
+        """Once the process has ended: what to show of the result, or a fault's "key" and "reason"."""
+        if outcome := self._read("outcome.json"):
+            return outcome
+        if self.stopping:
+            return {"key": "", "reason": "The calibration was stopped before it had anything to show."}
+        return {
+            "key": "",
+            "reason": "The calibration ended unexpectedly. The terminal that started this page says why.",
+        }
+
+    def stop(self) -> None:
+        """Ask for the draws so far."""
+        self.stopping = True
+        if self._process.stdin:
+            self._process.stdin.close()
+
+    def kill(self) -> None:
+        if self.running:
+            with suppress(psutil.NoSuchProcess):
+                process = psutil.Process(self._process.pid)
+                for member in (process, *process.children(recursive=True)):
+                    with suppress(psutil.NoSuchProcess):
+                        member.kill()
+        self.stop()
+        self._process.wait()
+
+    def _read(self, name: str) -> dict[str, Any]:
+        try:
+            return json.loads((self.folder / name).read_bytes())
+        except OSError:
+            return {}

@@ -1,0 +1,113 @@
+"""The process that calibrates for the page.
+
+It writes progress.json as it goes and outcome.json at the end. The end of its standard input acts as Ctrl-C, on any
+platform and also if the server dies.
+"""
+
+import _thread
+import json
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchkoh.app.command_line import _complaint
+from torchkoh.app.keys import StudyError
+from torchkoh.errors import CalibrationWarning, InputError
+from torchkoh.files import write_text
+
+if TYPE_CHECKING:
+    from torchkoh.inference.session import Update
+    from torchkoh.result import Result
+
+_SECONDS_BETWEEN_UPDATES = 0.25
+_FIGURES = ("fit", "discrepancy", "priors", "corner")
+
+
+class _Progress:
+    def __init__(self, folder: Path) -> None:
+        self._path, self._due = folder / "progress.json", 0.0
+
+    def tell(self, stage: str, done: float | None = None) -> None:
+        with suppress(InputError):  # On Windows, a file that is being read cannot be replaced.
+            write_text(self._path, json.dumps({"stage": stage, "done": None if done is None else float(done)}))
+
+    def __call__(self, update: "Update") -> None:
+        if time.monotonic() >= self._due:
+            self.tell(update.stage, update.done)
+            self._due = time.monotonic() + _SECONDS_BETWEEN_UPDATES
+
+
+def _interrupt_at_end_of_input() -> None:
+    """The pipe is moved aside, so that the model and its processes neither read it nor wait for it."""
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+
+    def wait() -> None:
+        os.read(pipe, 1)
+        _thread.interrupt_main()
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _present(result: "Result", folder: Path) -> dict[str, Any]:
+    from torchkoh.reporting import plots
+    from torchkoh.reporting.contents import summary_section
+
+    result.save(folder / "result.nc")
+    result.report(folder / "report.html")
+    figures = [name for name in _FIGURES if name in plots.available(result._fit)]
+    for name in figures:
+        result.figure(name).savefig(folder / f"{name}.png", dpi=100)
+    verdict = result.verdict()
+    return {
+        "level": verdict.level,
+        "headline": verdict.headline,
+        "findings": [[finding.level, finding.text] for finding in verdict.findings],
+        "stopped": result.settings["stopped"],
+        "summary": asdict(summary_section(result._fit)),
+        "figures": {name: plots.CAPTIONS[name] for name in figures},
+    }
+
+
+def _calibrate(folder: Path) -> dict[str, Any]:
+    from torchkoh.app.study import read_study
+
+    progress = _Progress(folder)
+    _interrupt_at_end_of_input()
+    try:
+        study = read_study(folder)
+        progress.tell("simulating" if study.makes_runs else "preparing")
+        calibration = study.calibration(progress=False)
+        calibration._observers.append(progress)
+        result = calibration.run(**study._run, progress=False)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    progress.tell("reporting")
+    return _present(result, folder)
+
+
+def main(folder: Path) -> None:
+    warnings.simplefilter("ignore", CalibrationWarning)  # The verdict gives them.
+    try:
+        outcome = _calibrate(folder)
+    except KeyboardInterrupt:
+        return
+    except StudyError as error:
+        outcome = {"key": error.key, "reason": error.reason}
+    except (Exception, SystemExit) as error:
+        if (complaint := _complaint(error)) is None:
+            raise
+        outcome = {"key": "", "reason": complaint}
+    write_text(folder / "outcome.json", json.dumps(outcome))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
