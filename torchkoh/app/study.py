@@ -86,7 +86,13 @@ class Study:
     @property
     def makes_runs(self) -> bool:
         """Whether the study runs its model over a design, to train a surrogate."""
-        return isinstance(self._simulations, StatedDesign) and self._stated_model.source is not None
+        designed = isinstance(self._simulations, StatedDesign) and self._stated_model.source is not None
+        return designed and not self._wants_curves
+
+    @property
+    def _wants_curves(self) -> bool:
+        """Whether a run is a whole curve. The calibration makes those itself, since a stored run is one point."""
+        return getattr(self._settings.get("surrogate"), "outputs", None) == "basis" and bool(self.model().inputs)
 
     @property
     def runs_directory(self) -> Path:
@@ -103,6 +109,12 @@ class Study:
         model = self.model()
         if model._inputs_open:
             raise self._top.error("model.inputs", 'A design needs the names of the inputs, as in inputs = ["h"].')
+        if self._wants_curves:
+            raise self._top.error(
+                "surrogate.outputs",
+                "A basis surrogate needs each parameter set on one grid, which a design of points does not give. Let "
+                "`torchkoh run` make the curves, or name a table of them in simulations.file.",
+            )
         stated = self._simulations if isinstance(self._simulations, StatedDesign) else StatedDesign()
         runs = stated.runs if runs is None else runs
         experiments = self._experiments.read()
@@ -151,6 +163,8 @@ class Study:
         runs: Any = None
         if isinstance(self._simulations, StatedTable):
             runs = tables["simulations"] = self._simulations.read()
+        elif self._simulations is not None and self._wants_curves:
+            runs = self._simulations.runs
         elif self._simulations is not None:
             runs = self.simulate(progress=progress)
         try:

@@ -23,11 +23,13 @@ def _span(values: Array) -> str:
 def inputs_outside(model: Model, runs: Runs, inputs: Array, what: str) -> list[str]:
     notes = []
     for name, known, asked in zip(model.inputs, runs.inputs.T, inputs.T, strict=True):
-        low, high = _reach(known)
+        rounding = 1e-5 * np.ptp(known) + 1e-9 * np.abs(known).max()
+        low, high = (known.min() - rounding, known.max() + rounding) if runs.gridded else _reach(known)
+        guess = "repeats its value at the edge of the grid" if runs.gridded else "extrapolates"
         if outside := np.count_nonzero((asked < low) | (asked > high)):
             notes.append(
                 f"{outside} of {len(asked)} {what} have {name!r} outside {_span(known)}, where the surrogate "
-                "extrapolates. Check the units, or add runs there."
+                f"{guess}. Check the units, or add runs there."
             )
     return notes
 
@@ -35,7 +37,7 @@ def inputs_outside(model: Model, runs: Runs, inputs: Array, what: str) -> list[s
 def priors_outside(model: Model, runs: Runs) -> list[str]:
     notes = []
     for name, known in zip(runs.varied, runs.parameters.T, strict=True):
-        prior, (low, high) = model.parameters[name], _reach(known)
+        prior, (low, high) = model.parameters[name], _reach(np.unique(known) if runs.gridded else known)
         share = float(1 - prior.cdf(high) + prior.cdf(low)) if isinstance(prior, Prior) else not low <= prior <= high
         if share > 0.05:
             notes.append(
@@ -48,7 +50,7 @@ def priors_outside(model: Model, runs: Runs) -> list[str]:
 def posterior_outside(runs: Runs, samples: Mapping[str, Array]) -> list[str]:
     notes = []
     for name, known in zip(runs.varied, runs.parameters.T, strict=True):
-        low, high = _reach(known)
+        low, high = _reach(np.unique(known) if runs.gridded else known)
         if name in samples and (share := np.mean((samples[name] < low) | (samples[name] > high))) > 0.1:
             notes.append(
                 f"{share:.0%} of the posterior of {name!r} lies outside {_span(known)}, so it rests on "

@@ -15,6 +15,7 @@ from torchkoh.inference.fit import Fit
 from torchkoh.inference.nuts import NUTS
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
 from torchkoh.inference.variational import VBMC
+from torchkoh.posterior.basis_checks import basis_warnings
 from torchkoh.posterior.defaults import NOISE_FLOOR
 from torchkoh.posterior.posterior import Posterior
 
@@ -128,6 +129,7 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
     warnings += [*draws.warnings, *_failure_warnings(session), *_noiseless_warnings(posterior, values)]
     if runs is not None:
         warnings += posterior_outside(runs, dict(zip(density.names, values.T, strict=True)))
+        warnings += basis_warnings(posterior, values)
     statistics = {**draws.statistics, **vars(density._tally), "seconds": session._seconds}
     del statistics["plausible"]
     settings = {

@@ -84,6 +84,10 @@ def covariance(predictor: Predictor) -> Array:
 
 def draw(predictor: Predictor, generator: np.random.Generator) -> Array:
     """One joint draw for each draw of the unknowns, (draws, outputs · n)."""
+    if predictor.posterior.problem.low_rank:
+        if "discrepancy" in predictor.fields:
+            _require_joint_size(predictor)
+        return np.concatenate([as_array(part) for part in predictor.curves(generator)])
     noise = predictor.likelihood.noise if predictor.component == "observation" else None
     if not predictor.fields and (noise is None or noise.covariance is None):
         mean, variance = (as_array(torch.cat(parts, 2).flatten(1)) for parts in zip(*predictor.moments(), strict=True))

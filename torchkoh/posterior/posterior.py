@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from torchkoh.arrays import as_index, as_tensor
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.model.calling import Caller
 from torchkoh.model.probing import choose_caller
+from torchkoh.posterior.basis_block import BasisBlock
+from torchkoh.posterior.basis_likelihood import BasisLikelihood
 from torchkoh.posterior.blocks import Block, cut_into_blocks
 from torchkoh.posterior.likelihood import ExactModel, Likelihood
 from torchkoh.posterior.problem import Problem
@@ -19,6 +21,9 @@ from torchkoh.posterior.space import Space
 from torchkoh.posterior.stacked import StackedBlock
 from torchkoh.posterior.unknowns import Slot, Unknowns
 
+if TYPE_CHECKING:
+    from torchkoh.posterior.surrogate_term import SurrogateTerm
+
 
 class Posterior:
     """The space of the unknowns and their likelihood.
@@ -26,6 +31,7 @@ class Posterior:
     Args:
         fitted: The hyperparameters of an earlier modular fit to the same runs.
         caller: A way to call the model that was checked at the same inputs.
+        earlier: The surrogate of an earlier posterior with the same runs, whose basis is reused.
 
     Attributes:
         notes: Warnings about how the model has to be called.
@@ -40,6 +46,7 @@ class Posterior:
         *,
         fitted: Mapping[str, float] | None = None,
         caller: Caller | None = None,
+        earlier: "SurrogateTerm | None" = None,
     ) -> None:
         self.problem, self.device, model = problem, device, problem.model
         self.notes: list[str] = []
@@ -54,18 +61,26 @@ class Posterior:
             exact = ExactModel(caller, inputs, Slot(parameters, device, per_output=False))
         require_memory(problem, device)
         if problem.type != "A":
-            from torchkoh.posterior.discrepancy_term import DiscrepancyTerm  # Type A needs no GPyTorch.
+            from torchkoh.posterior.basis_term import BasisTerm  # Type A needs no GPyTorch.
+            from torchkoh.posterior.discrepancy_term import DiscrepancyTerm
             from torchkoh.posterior.surrogate_term import SurrogateTerm
 
-            surrogate = SurrogateTerm(problem, unknowns, device, fitted) if problem.surrogate else None
+            basis = BasisTerm(problem, unknowns, device, fitted, earlier) if problem.basis else None
+            surrogate = basis or (SurrogateTerm(problem, unknowns, device, fitted) if problem.surrogate else None)
             discrepancy = DiscrepancyTerm(problem, unknowns, device) if problem.discrepancy else None
         noise_sd = problem.noise.slot(model.outputs, problem.scales.outputs, unknowns, device)
-        if problem.stacked:
-            blocks: list[Block] = [StackedBlock(problem.measurements, problem.noise, device)]
+        if discrepancy is not None:
+            discrepancy.follow(exact or surrogate, noise_sd)
+        if problem.low_rank:
+            assert basis is not None
+            blocks: list[Block] = [BasisBlock(problem, basis.functions, device)]
+        elif problem.stacked:
+            blocks = [StackedBlock(problem.measurements, problem.noise, device)]
         else:
             blocks = cut_into_blocks(problem.measurements, problem.noise.factors, device, merge=problem.type != "A")
         self.space = Space(unknowns.priors, device)
-        self.likelihood = Likelihood(blocks, problem.noise, noise_sd, exact, surrogate, discrepancy)
+        kind = BasisLikelihood if problem.low_rank else Likelihood
+        self.likelihood = kind(blocks, problem.noise, noise_sd, exact, surrogate, discrepancy)
         self.workload = workload_of(self.likelihood, device)
 
     @property
@@ -82,7 +97,8 @@ class Posterior:
         exact, surrogate = self.likelihood.exact, self.likelihood.surrogate
         same = problem.runs is self.problem.runs and problem.surrogate is self.problem.surrogate
         fitted = surrogate.fitted if surrogate and same else None
-        return Posterior(problem, self.device, fitted=fitted, caller=exact.caller if exact else None)
+        caller, earlier = exact.caller if exact else None, surrogate if same else None
+        return Posterior(problem, self.device, fitted=fitted, caller=caller, earlier=earlier)
 
     def log_likelihood(self, values: Tensor) -> Tensor:
         """Map values (batch, unknowns) in the user's units to log densities, a part at a time.

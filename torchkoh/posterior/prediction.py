@@ -12,6 +12,9 @@ from torchkoh.arrays import Array, as_tensor
 from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.gp.algebra import add_diagonal, solve_lower
 from torchkoh.model.probing import agree
+from torchkoh.posterior.basis_block import BasisBlock
+from torchkoh.posterior.basis_likelihood import BasisSolved
+from torchkoh.posterior.basis_prediction import Conditional
 from torchkoh.posterior.blocks import Block
 from torchkoh.posterior.likelihood import Solved, State
 from torchkoh.posterior.posterior import Posterior
@@ -49,15 +52,20 @@ class Predictor:
         fields = {"model": self.likelihood.surrogate, "discrepancy": self.likelihood.discrepancy}
         wanted = [component] if component in fields else list(fields)
         self.fields = [name for name in wanted if fields[name] is not None]
-        runs = posterior.problem.runs
+        runs = None if posterior.problem.basis else posterior.problem.runs
         self._known = max(len(block.sites.inputs) for block in self.likelihood.blocks) + (
             len(runs.inputs) if runs else 0
         )
+        if isinstance(first := self.likelihood.blocks[0], BasisBlock):
+            self._known = first.basis_rows.shape[-1] + first.knot_rows.shape[-1]
 
     def _condition(
         self, state: State, block: Block, solved: Solved, inputs: Tensor, *, full: bool
     ) -> tuple[Tensor, Tensor]:
         """The mean of the fields' sum given one block, and its variance or `full` covariance."""
+        if isinstance(solved, BasisSolved):
+            given = Conditional(solved.woodbury, self.fields, inputs)
+            return given.mean, given.covariance() if full else given.variance()
         assert solved.factor is not None and solved.whitened is not None
         sites = block.sites_at(inputs)
         parts = [
@@ -138,6 +146,18 @@ class Predictor:
             if self.component == "observation":
                 variance += self.noise_squares(self.values, mean, rows) * self._inflations()
             yield mean, variance
+
+    @torch.no_grad()
+    def curves(self, generator: np.random.Generator) -> Iterator[Tensor]:
+        """Yield joint draws (some draws, outputs · n) under a low-rank basis, without their covariance."""
+        count = len(self.inputs)
+        numbers = self.outputs * count * (self._known + count * ("discrepancy" in self.fields))
+        for values in self.values.split(min(self.posterior.workload.batch, max(_WORKING_NUMBERS // numbers, 1))):
+            (solved,) = self.likelihood.state(values).solved
+            assert isinstance(solved, BasisSolved)
+            given = Conditional(solved.woodbury, self.fields, self.inputs)
+            noise = self.noise_squares(values, given.mean) if self.component == "observation" else 0.0
+            yield given.draw(generator, noise).flatten(1)
 
     @torch.no_grad()
     def gaussians(self) -> Iterator[tuple[Tensor, Tensor]]:

@@ -64,7 +64,19 @@ class Problem:
         return "ABCD"[(self.surrogate is not None) + 2 * (self.discrepancy is not None)]
 
     @property
+    def basis(self) -> bool:
+        """Whether the surrogate is one for curves."""
+        return self.surrogate is not None and self.surrogate.outputs == "basis"
+
+    @property
+    def low_rank(self) -> bool:
+        """Whether the outputs are related through a basis alone, so that no dense covariance is needed."""
+        related = self.discrepancy is not None and self.discrepancy.outputs == "correlated"
+        return self.basis and self.noise.covariance is None and not (related and len(self.model.outputs) > 1)
+
+    @property
     def stacked(self) -> bool:
         """Whether the outputs cannot be treated one by one."""
         related = any(own and own.outputs == "correlated" for own in (self.surrogate, self.discrepancy))
-        return self.noise.covariance is not None or (related and len(self.model.outputs) > 1)
+        related = related or (self.discrepancy is not None and self.discrepancy.kind == "orthogonal")
+        return self.basis or self.noise.covariance is not None or (related and len(self.model.outputs) > 1)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.posterior.averaging import sample_gaussian
+from torchkoh.posterior.basis_likelihood import BasisSolved
+from torchkoh.posterior.basis_prediction import draw_residuals
 from torchkoh.posterior.posterior import Posterior
 
 
@@ -37,6 +39,9 @@ def replicate(posterior: Posterior, truth: Array, generator: np.random.Generator
     outputs = problem.measurements.outputs.copy()
     for block, solved in zip(posterior.likelihood.blocks, state.solved, strict=True):
         process = block.measured - solved.residuals
+        if isinstance(solved, BasisSolved):
+            outputs[block.places] = as_array(process + draw_residuals(solved.woodbury, generator))[0]
+            continue
         if solved.projections and len(block.rows):
             parts = (state.fields[name].covariance(part, part) for name, part in solved.projections.items())
             covariance = reduce(torch.add, parts)

@@ -1,11 +1,13 @@
 """How much work one evaluation is, and so how many go in a batch."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
 
 from torchkoh.errors import InputError
+from torchkoh.posterior.basis_block import BasisBlock
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.devices import free_bytes
 from torchkoh.posterior.likelihood import Likelihood
@@ -35,11 +37,11 @@ class Workload:
 def require_memory(problem: Problem, device: torch.device) -> None:
     """Refuse at once a problem of which a single evaluation would not fit."""
     processes, measured = [own for own in (problem.surrogate, problem.discrepancy) if own], problem.measurements
-    if not processes:
+    if not processes or problem.low_rank:
         return
     sites = [len(distinct_rows(measured.inputs[~np.isnan(column)])[0]) for column in measured.outputs.T[:50]]
     runs, outputs = 0, measured.outputs.shape[1]
-    if problem.runs is not None and problem.surrogate is not None:
+    if problem.runs is not None and problem.surrogate is not None and not problem.basis:
         runs = len(problem.runs.outputs)
         runs = runs if problem.surrogate.fit == "joint" else min(runs, problem.surrogate.inducing)
     sites = [int(np.isfinite(measured.outputs).sum())] if problem.stacked else sites
@@ -54,15 +56,35 @@ def require_memory(problem: Problem, device: torch.device) -> None:
         )
 
 
+@cache
+def _keep_working_memory() -> None:
+    """Make and drop one large tensor, which is never touched.
+
+    glibc then keeps blocks up to that size for reuse. Otherwise it returns each batch's temporaries to the system,
+    and mapping them again costs as much as the arithmetic.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def _batch(numbers: float, least: int, device: torch.device) -> int:
     if device.type == "cuda":
         # A power of two stays the same when the free memory changes a little.
         return 2 ** int(np.clip(np.log2(free_bytes(device) / (2 * 8 * _COPIES * numbers)), 0, 16))
+    _keep_working_memory()
     return int(min(max(_CACHED_NUMBERS / numbers, min(least, 8 * _CACHED_NUMBERS / numbers), 1), 2**14))
+
+
+def _basis_workload(block: BasisBlock, components: int, runs: int, device: torch.device) -> Workload:
+    (outputs, reduced, rank), (head, knots) = block.basis_rows.shape, block.knot_rows.shape[1:]
+    numbers = len(block.rows) + components * runs + rank**2 + outputs * (reduced * rank + 2 * knots**2)
+    operations = components * runs**2 + rank**3 / 3 + outputs * (2 * reduced * rank**2 + head * knots * 5 * knots)
+    return Workload(_batch(numbers, 64, device), 0.3 + numbers / 100 + operations / 25_000)
 
 
 def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
     exact, surrogate, discrepancy = likelihood.exact, likelihood.surrogate, likelihood.discrepancy
+    if surrogate and isinstance(first := likelihood.blocks[0], BasisBlock):
+        return _basis_workload(first, surrogate.process.centre.numel(), len(surrogate.process.run_inputs), device)
     slots = [slot for term in (surrogate, discrepancy) if term for slot in term.slots.all]
     separate = any(len(slot.columns) > 1 for slot in [*slots, likelihood.noise_sd])
     runs = len(surrogate.process.run_inputs) if surrogate else 0
@@ -81,9 +103,16 @@ def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
         matrices = max(len(slot.columns) for slot in surrogate.slots.lengths)
         numbers += matrices * runs**2
         operations += matrices * runs**3 / 3
+    calls = 1 + 2 * discrepancy.directions if discrepancy else 1
+    if discrepancy and discrepancy.kind != "gp":
+        nodes, matrices = len(discrepancy.nodes.inputs), sum(len(block.outputs) for block in likelihood.blocks)
+        numbers += matrices * (2 * nodes**2 + (calls - 1) * (nodes + runs))
+        operations += matrices * nodes * (3 * nodes**2 if discrepancy.kind == "scaled" else calls * (2 * nodes + runs))
+        if discrepancy.directions and surrogate and surrogate.frozen is None:  # The runs are factorised twice.
+            numbers, operations = numbers + matrices * runs * (runs + nodes), operations + matrices * runs**3 / 3
     microseconds = 0.3 + numbers / 100 + operations / 25_000
     widest = max(len(block.sites.inputs) for block in likelihood.blocks)
     batch = _batch(max(numbers, 1), _SHARED_COLUMNS // widest if surrogate and surrogate.frozen else 1, device)
     if exact and not exact.caller.batched and not exact.parameters.fixed:
-        microseconds, batch = microseconds + 500, min(batch, 64)
+        microseconds, batch = microseconds + 500 * calls, min(batch, max(64 // calls, 8))
     return Workload(batch, microseconds)

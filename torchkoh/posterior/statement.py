@@ -1,6 +1,7 @@
 """From the arguments of a calibration to a checked problem."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from torchkoh.data.table import Table, as_table
 from torchkoh.errors import InputError, is_number, listing, require_count, require_flag
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
+from torchkoh.posterior.basis_runs import read_curves, run_curves
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.hyperpriors import Hyperpriors
 from torchkoh.posterior.noise import noise_by_output, noise_columns, read_noise, require_supported
@@ -35,6 +37,10 @@ def _settings(stated: Any, kind: type[Settings]) -> Settings | None:
 
 def _rehearse(model: Model, settings: Surrogate | Discrepancy) -> None:
     """Refuse keys of priors and kernels that do not suit the model, before any of its runs is spent."""
+    if isinstance(settings, Surrogate) and settings.outputs == "basis":
+        most = settings.components if isinstance(settings.components, int) else 20
+        model = model._with(inputs=(), outputs=tuple(f"weight{index + 1}" for index in range(most)))
+        settings = replace(settings, outputs="independent", fit="modular", components=None)
     priors, any_prior = Hyperpriors(settings, model.outputs, Unknowns(), CPU, standardize=True), HalfNormal
     factors = {"length": model.inputs}
     if isinstance(settings, Surrogate):
@@ -54,7 +60,7 @@ def _rehearse(model: Model, settings: Surrogate | Discrepancy) -> None:
 
 def _repeated_runs(model: Model, runs: Runs, surrogate: Surrogate) -> list[str]:
     """Warn of runs that disagree at one point, which a surrogate without a nugget can only fit by a huge sd."""
-    if surrogate.nugget:
+    if surrogate.nugget or runs.gridded:
         return []
     first, member = distinct_rows(np.hstack([runs.inputs, runs.parameters]))
     highest = np.full((len(first), len(model.outputs)), np.nan)
@@ -68,7 +74,7 @@ def _repeated_runs(model: Model, runs: Runs, surrogate: Surrogate) -> list[str]:
     ]
 
 
-def _make_runs(model: Model, measurements: Measurements, count: Any) -> Table:
+def _make_runs(model: Model, measurements: Measurements, count: Any, *, curves: bool) -> Table:
     from torchkoh.simulation.design import latin_hypercube
     from torchkoh.simulation.running import run_design
 
@@ -76,6 +82,8 @@ def _make_runs(model: Model, measurements: Measurements, count: Any) -> Table:
         raise InputError("A model without a function cannot be run. Give its runs as a table in simulations=...")
     if count is None:
         count = max(30, 10 * (len(model.inputs) + len(model._priors)))
+    if curves and model.inputs:
+        return run_curves(model, measurements.inputs, require_count("simulations", count, 5))
     design = latin_hypercube(model, measurements.inputs, require_count("simulations", count, 3), seed=0)
     return as_table(run_design(model, design), "runs")
 
@@ -115,6 +123,8 @@ def state_problem(
     run_table = None if simulations is None or is_number(simulations) else as_table(simulations, "simulations")
     if model._inputs_open and run_table is not None:
         model = with_shared_inputs(model, table, run_table, sd_columns)
+    if discrepancy is not None:
+        discrepancy._require_suited(model.inputs, surrogate)
     table = table.named([*model.inputs, *model.outputs, *sd_columns])
     measurements = read_measurements(model, table)
     stated_noise = read_noise(noise, model.outputs, table, measurements.outputs, [*model.inputs, *model.outputs])
@@ -123,7 +133,9 @@ def state_problem(
         if run_table is None:
             for settings in filter(None, (surrogate, discrepancy)):
                 _rehearse(model, settings)
-        runs, run_notes = read_runs(model, run_table or _make_runs(model, measurements, simulations))
+        curves = surrogate.outputs == "basis"
+        run_table = run_table or _make_runs(model, measurements, simulations, curves=curves)
+        runs, run_notes = (read_curves if curves else read_runs)(model, run_table)
         notes += [
             *run_notes,
             *_repeated_runs(model, runs, surrogate),
