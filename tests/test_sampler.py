@@ -13,6 +13,7 @@ from scipy import stats
 
 import torchkoh as koh
 from torchkoh.inference import batched, independence
+from torchkoh.inference.mixture import Mixture
 
 X = np.linspace(0.1, 1, 20)
 NOISE = np.random.default_rng(0).standard_normal(len(X))
@@ -216,3 +217,16 @@ def test_a_bar_is_drawn_only_in_a_terminal(monkeypatch, terminal, progress, show
 def test_bad_run_options_are_named(options):
     with pytest.raises(koh.InputError, match=next(iter(options))):
         reference_case("gravity-A").run(**options)
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(1, 200_000), (5, 200_000), (5, 40)])
+def test_a_mixture_draws_from_its_own_density(dimension, count):
+    """Importance weights of any distribution average to one, also of one that lies out in a tail."""
+    generator = np.random.default_rng(0)
+    factors = np.tril(generator.normal(0, 0.3, (2, dimension, dimension)), -1) + np.eye(dimension) * [[[0.6]], [[1.2]]]
+    mixture = Mixture(np.array([0.3, 0.7]), generator.normal(size=(2, dimension)), factors)
+    points = np.vstack([mixture.sample(count, generator) for _ in range(min(200_000 // count, 1500))])
+    for shift in (0, 4):
+        target = stats.multivariate_normal(mixture.means[1] + shift * factors[1][:, 0], 0.7 * factors[1] @ factors[1].T)
+        weights = np.exp(target.logpdf(points) - mixture.log_density(points))
+        assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights)) < 0.5

@@ -69,4 +69,10 @@ def judge(fit: Fit) -> Verdict:
                 Finding("caution", f"The fit to the measurements was not checked: that needs {fit.posterior.lacking}.")
             )
         findings += identifiability_findings(fit)
+    if (discrepancy := fit.posterior.problem.discrepancy) is not None and discrepancy.kind != "gp":
+        text = (
+            f"The {discrepancy.kind} discrepancy draws the parameters towards the values that fit best. If the model "
+            "is biased, those are not the physical values; for physical ones, use kind='gp'."
+        )
+        findings.append(Finding("caution", text))
     return Verdict(tuple(sorted(findings, key=lambda finding: _LEVELS.index(finding.level))))

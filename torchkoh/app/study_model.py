@@ -7,11 +7,11 @@ from torchkoh.app.formula import Formula, parse_formula
 from torchkoh.app.keys import Section, require_text, require_texts
 from torchkoh.app.prior_text import parse_prior
 from torchkoh.app.python_file import FileFunction, load_module
-from torchkoh.errors import is_number, listing, require_choice, require_positive, suggestion
+from torchkoh.errors import is_number, listing, require_choice, require_count, require_positive, suggestion
 from torchkoh.model import Model
 from torchkoh.model.definition import KINDS
 
-_SOURCES = {"file": ("function", "kind"), "formula": (), "command": ("template", "output", "timeout")}
+_SOURCES = {"file": ("function", "kind", "workers"), "formula": (), "command": ("template", "output", "timeout")}
 
 
 class StatedModel:
@@ -34,6 +34,7 @@ class StatedModel:
             "inputs": section.get("inputs", require_texts),
             "outputs": section.get("outputs", require_texts, ["y"]),
             "kind": section.get("kind", lambda what, value: require_choice(what, value, KINDS), "auto"),
+            "workers": section.get("workers", require_count),
             "labels": {name: labels.get(name, require_text) for name in labels.values},
         }
         self._function: Any = None

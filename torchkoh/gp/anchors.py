@@ -48,7 +48,8 @@ def find_anchors(process: SurrogateGP, training: Training, sites: int) -> Anchor
         runs.new_ones((1, length.shape[1], len(runs))),
         runs.new_zeros((1, length.shape[1], most, len(runs))),
     )
-    rows, pivots = [], []
+    rows: list[int] = []
+    pivots = []
     while (excess := (left / tolerance).amax((0, 1))).max() > 1:
         if len(rows) == most:
             return None

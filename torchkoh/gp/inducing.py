@@ -24,7 +24,8 @@ _CHUNK = 1000
 
 def _spread_subset(points: Array, count: int) -> Array:
     """Start in the middle, and always add the point that is furthest from those already chosen."""
-    columns, chosen = np.ascontiguousarray(points.T), []
+    columns = np.ascontiguousarray(points.T)
+    chosen: list[int] = []
     gaps, row = np.full(len(points), np.inf), int(np.square(points - points.mean(0)).sum(1).argmin())
     while len(chosen) < count and gaps[row] > 0:
         chosen.append(row)

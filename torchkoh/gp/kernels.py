@@ -18,30 +18,32 @@ _FAR = 100.0
 """The largest exponent. Beyond it correlations are nil, and would slow the arithmetic by turning subnormal."""
 
 
-def _distance(squared: Tensor) -> Tensor:
-    # The lower limit keeps the gradient of the root finite at zero distance.
-    return squared.clamp_(1e-100, _FAR**2).sqrt_()
+def _decay(distance: Tensor) -> Tensor:
+    """exp(-distance), in its memory unless a gradient needs that."""
+    return (distance.neg() if distance.requires_grad else distance.neg_()).exp_()
 
 
-def _matern32(squared: Tensor) -> Tensor:
-    distance = _distance(squared)
-    decay = distance.neg().exp_()
-    return torch.addcmul(decay, decay, distance)
+def _matern(distance: Tensor, polynomial: Tensor) -> Tensor:
+    return polynomial.mul_(_decay(distance))
 
 
-def _matern52(squared: Tensor) -> Tensor:
-    distance = _distance(squared)
-    decay = distance.neg().exp_()
-    return torch.addcmul(distance, distance, distance, value=1 / 3).add_(1).mul_(decay)
+def _matern32(separation: Separation, weights: Tensor) -> Tensor:
+    distance = separation.distances(3 * weights, _FAR)
+    return _matern(distance, distance + 1)
 
 
-_PROFILES: dict[str, tuple[float, Callable[[Tensor], Tensor]]] = {
-    # Each correlation is a function of the squared scaled distance times a constant.
-    "sqexp": (-0.5, lambda exponent: exponent.clamp_(min=-_FAR).exp_()),
-    "matern32": (3.0, _matern32),
-    "matern52": (5.0, _matern52),
-    "expo": (1.0, lambda squared: _distance(squared).neg().exp_()),
-    "ratquad": (0.5, lambda half: half.add_(1).reciprocal_()),
+def _matern52(separation: Separation, weights: Tensor) -> Tensor:
+    distance = separation.distances(5 * weights, _FAR)
+    return _matern(distance, torch.addcmul(distance, distance, distance, value=1 / 3).add_(1))
+
+
+_PROFILES: dict[str, Callable[[Separation, Tensor], Tensor]] = {
+    # The weights are the inverse squares of the length scales.
+    "sqexp": lambda separation, weights: separation.weighted(-0.5 * weights).clamp_(min=-_FAR).exp_(),
+    "matern32": _matern32,
+    "matern52": _matern52,
+    "expo": lambda separation, weights: _decay(separation.distances(weights, _FAR)),
+    "ratquad": lambda separation, weights: separation.weighted(0.5 * weights).add_(1).reciprocal_(),
 }
 
 
@@ -73,8 +75,7 @@ class NamedKernel(BatchedKernel):
         self.name = name
 
     def between(self, separation: Separation, length: Tensor) -> Tensor:
-        constant, profile = _PROFILES[self.name]
-        return profile(separation.weighted(constant / length.square()))
+        return _PROFILES[self.name](separation, length.square().reciprocal())
 
     def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
         return points.new_ones((1, 1, points.shape[-2]))

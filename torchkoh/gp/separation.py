@@ -23,3 +23,14 @@ class Separation:
     def weighted(self, weights: Tensor) -> Tensor:
         """Sum the squared differences with (batch, outputs, d) weights, giving (batch, outputs, n, m)."""
         return (weights @ self._squares).unflatten(-1, (self.first.shape[-2], self.second.shape[-2]))
+
+    @cached_property
+    def _gaps(self) -> Tensor:
+        return (self.first - self.second.mT).abs().unsqueeze(-3)
+
+    def distances(self, weights: Tensor, far: float) -> Tensor:
+        """The root of `weighted`, at most `far`. In one dimension no root has to be taken."""
+        if weights.shape[-1] == 1:
+            return (self._gaps * weights.sqrt()[..., None]).clamp_(max=far)
+        # The lower limit keeps the gradient of the root finite at zero distance.
+        return self.weighted(weights).clamp_(1e-100, far**2).sqrt_()

@@ -124,9 +124,14 @@ class Mixture:
         degrees[count - from_prior :], scale[count - from_prior :] = _PRIOR_DEGREES, 1.0
         stretch = scale * np.sqrt(degrees / generator.chisquare(degrees))
         points = generator.standard_normal((count, self.dimension)) * stretch[:, None]
-        groups = torch.from_numpy(points[: count - from_prior]).split(list(map(int, counts)))
-        for group, mean, factor in zip(groups, as_tensor(self.means), as_tensor(self.factors), strict=True):
-            group.copy_(torch.addmm(mean, group, factor.T))
+        own = points[: count - from_prior]
+        if own.size * self.dimension < 1500 * len(self):  # For so few, a call for each component costs most.
+            chosen = np.repeat(np.arange(len(self)), counts)
+            own[:] = self.means[chosen] + np.einsum("cij,cj->ci", self.factors[chosen], own)
+        else:
+            groups = torch.from_numpy(own).split(list(map(int, counts)))
+            for group, mean, factor in zip(groups, as_tensor(self.means), as_tensor(self.factors), strict=True):
+                group.copy_(torch.addmm(mean, group, factor.T))
         return points.take(generator.permutation(count), axis=0)
 
     def flattened(self, share: float) -> "Mixture":

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, listing, require_count
@@ -84,6 +83,8 @@ def _start_from_prior(session: Session, evaluate: _Evaluations, generator: np.ra
             best, top = point.copy(), height
         session.report("optimising", log_density=top)
         return -max(height, worst - 1)
+
+    from scipy.optimize import minimize
 
     limits = {"maxfev": 30 * (dimension + 1), "initial_tr_radius": 0.5, "final_tr_radius": 1e-4}
     minimize(depth, best, method="COBYQA", options=limits)

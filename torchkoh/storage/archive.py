@@ -33,7 +33,7 @@ def _encode(value: Any, classes: Classes, arrays: dict[str, Array]) -> Any:
         return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, Mapping):
         return {"dict": {str(key): _encode(item, classes, arrays) for key, item in value.items()}}
-    if classes.get(type(value).__name__) is not type(value):
+    if classes.get(type(value).__name__) is not type(value) or not dataclasses.is_dataclass(value):
         raise TypeError(f"a {type(value).__name__} cannot be stored")
     fields = {field.name: _encode(getattr(value, field.name), classes, arrays) for field in dataclasses.fields(value)}
     return {"class": type(value).__name__, "fields": fields}

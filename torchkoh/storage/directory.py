@@ -119,7 +119,7 @@ class RunDirectory:
         now = time.monotonic()
         last_chance = session._seconds_left < 3 * (now - self._committed)
         if now >= self._due or (last_chance and self._due < math.inf):
-            content = {"states": session._states, "generator": session.generator.bit_generator.state}
+            content: dict[str, Any] = {"states": session._states, "generator": session.generator.bit_generator.state}
             content |= {"tally": vars(session.density._tally), "seconds": session._seconds}
             try:
                 _write(self.path / CHECKPOINT, content, RESUMABLE)

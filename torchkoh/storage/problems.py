@@ -117,8 +117,8 @@ def restore_problem(record: dict[str, Any], model: Any, kernel: Any, device: tor
     """Rebuild a posterior with the priors that it had, whatever the defaults are now."""
     if model is not None and not (isinstance(model, Model) or callable(model)):
         raise InputError(f"model must be the Model that was calibrated, or its function; got {model!r}.")
-    function = model.function if isinstance(model, Model) else model
-    rebuilt = Model(function, **record["model"], kind=record["kind"], labels=record["labels"])
+    function, workers = (model.function, model.workers) if isinstance(model, Model) else (model, None)
+    rebuilt = Model(function, **record["model"], kind=record["kind"], labels=record["labels"], workers=workers)
     settings, absent_kernels = _with_kernels(record, kernel)
     parts = {name: record[name] for name in ("measurements", "noise", "runs", "standardize", "scales")}
     lacks_function = function is None and record["surrogate"] is None
