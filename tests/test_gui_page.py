@@ -166,8 +166,8 @@ def test_from_a_semicolon_file_to_a_report_and_a_study_that_repeats_it(page, tmp
 
 
 def test_stop_ends_the_run_and_shows_what_there_is(page, server):
-    upload(page, "drops.csv", DROPS.encode())
-    expect(page.get_by_text("drops.csv: 16 rows")).to_be_visible()
+    upload(page, "earlier.csv", DROPS.encode())
+    expect(page.get_by_text("earlier.csv: 16 rows")).to_be_visible()
     press(page, "Falling ball (a formula)")
     press(page, "Load the example")
     expect(page.get_by_text("starter_drops.csv: 20 rows")).to_be_visible()
