@@ -42,7 +42,7 @@ def numpy_fall(h, g):
     return np.sqrt(2 * np.asarray(h) / np.asarray(g))
 
 
-@pytest.mark.parametrize("prior", PRIORS, ids=repr)
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
 def test_a_site_has_its_prior(prior):
     calibration = koh.Calibration(koh.Model(line, parameters={"a": prior}), {"x": [1, 2], "y": [1, 2]}, noise=1.0)
     model, prior, traces = pyro.plate("particles", 2000)(calibration.pyro_model()), calibration.priors["a"], []

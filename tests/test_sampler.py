@@ -13,6 +13,7 @@ from scipy import stats
 
 import torchkoh as koh
 from torchkoh.inference import batched, independence
+from torchkoh.inference.cascade import fit_cascade
 from torchkoh.inference.mixture import Mixture
 
 X = np.linspace(0.1, 1, 20)
@@ -230,3 +231,15 @@ def test_a_mixture_draws_from_its_own_density(dimension, count):
         target = stats.multivariate_normal(mixture.means[1] + shift * factors[1][:, 0], 0.7 * factors[1] @ factors[1].T)
         weights = np.exp(target.logpdf(points) - mixture.log_density(points))
         assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights)) < 0.5
+
+
+def test_a_cascade_fits_a_skewed_funnel_and_draws_from_its_own_density():
+    generator = np.random.default_rng(0)
+    width, bend = np.log(generator.gamma(3, size=20_000)), generator.standard_normal(20_000)
+    points = np.column_stack([generator.normal(bend, np.exp(width)), bend, width])
+    cascade = fit_cascade(points, np.ones(len(points)), len(points))
+    first, bend, width = (drawn := cascade.sample(100_000, generator)).T
+    target = stats.norm.logpdf(first, bend, np.exp(width)) + stats.norm.logpdf(bend) + stats.loggamma.logpdf(width, 3)
+    weights = np.exp(target - cascade.log_density(drawn))
+    assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights))
+    assert weights.std() < 0.4

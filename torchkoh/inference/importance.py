@@ -5,11 +5,12 @@ tempered particles are kept as witnesses, and go on moving by local steps. Where
 it is given new components. For a curved posterior, optimisers add witnesses from beyond its known ends.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from torchkoh.arrays import Array
+from torchkoh.inference.cascade import Cascade, fit_cascade
 from torchkoh.inference.convergence import LEAST_BULK_ESS
 from torchkoh.inference.effort import PRIOR_MARGIN, Effort
 from torchkoh.inference.mixture import Mixture, covariance_of, free_numbers
@@ -21,6 +22,7 @@ from torchkoh.inference.weights import Weighted, condense, effective_size, resam
 
 _MOST_ROUNDS = 24
 _MOST_FORAYS = 8
+_CASCADE_DIMENSIONS = range(4, 31)
 _MOST_COMPONENTS = 80
 
 
@@ -97,19 +99,37 @@ class Proposal:
         shares = np.full(len(self.witnesses), max(0.5, 0.15 * weights.sum() / len(self.witnesses)))
         points, weights = np.vstack([points, self.witnesses.points]), np.concatenate([weights, shares])
         if grow:
-            room = min(int(effective_size(weights) / (1.5 * numbers)), _MOST_COMPONENTS) - len(mixture)
+            room = min(
+                int(effective_size(weights) / ((1.5 if mixture.dimension <= 8 else 4) * numbers)), _MOST_COMPONENTS
+            ) - len(mixture)
             count = min(max(room, int(len(mixture) < _MOST_COMPONENTS)), max(len(mixture) // 3, 2))
             witnessed = np.minimum(self._witness_weights(), 200) / len(self.witnesses)
             need = np.concatenate([latest.count * latest.truncated() ** 2, witnessed])
             mixture = mixture.grown(np.vstack([latest.points, self.witnesses.points]), need, count, generator)
+        size = effective_size(weights)
         rows, weights = condense(weights, max(2000, 5 * numbers * (len(mixture) + 3)), generator)
         self.mixture = mixture.fitted(points[rows], weights, 6 if grow else 3).flattened(0.05)
+        if mixture.dimension in _CASCADE_DIMENSIONS and latest.efficiency < 0.6:
+            self._add_partner(fit_cascade(points[rows], weights, size), points[rows], weights / weights.sum(), size)
+
+    def _add_partner(self, cascade: Cascade, points: Array, weights: Array, size: float) -> None:
+        """Share the draws by how well each fits, less what it owes to its number of coefficients (Akaike)."""
+        mixture, numbers = self.mixture, free_numbers(self.mixture.dimension)
+        handicap = min((len(mixture) - 4) * numbers / size, 1.0)
+        odds, share = (
+            np.exp(np.clip(cascade.log_density(points) - mixture.log_density(points) + handicap, -30, 30)),
+            0.5,
+        )
+        for _ in range(10):
+            share = float((weights * share * odds / (1 - share + share * odds)).sum())
+        if share > 0.1:
+            self.mixture = replace(mixture, partner=cascade, partner_share=min(share, 0.75))
 
 
 def _good_enough(efficiencies: list[float], ess: int, proposals: int) -> bool:
     """Whether another round would cost more evaluations than it is likely to save in sampling."""
     now = efficiencies[-1]
-    if now > 0.6 or (now > 0.15 and 0.7 * ess / now < proposals):
+    if now > 0.6 or (now > 0.15 and 0.4 * ess / now < proposals):
         return True
     patience = 2 if now > 0.3 else 4 if now > 0.1 else 8
     if len(efficiencies) <= patience:
@@ -166,7 +186,7 @@ def refine(session: Session, proposal: Proposal, effort: Effort) -> None:
         proposal.curved |= len(proposal.efficiencies) == 1 and efficiency < 0.15
         session.keep(so_far)
         _update_witnesses(session, proposal, drawn)
-        proposal.explore(session, effort.moves if efficiency < 0.4 else effort.moves // 3)
+        proposal.explore(session, effort.moves if efficiency < 0.4 and effort.scouts else effort.moves // 3)
         good = _good_enough(proposal.efficiencies, max(session.ess, LEAST_BULK_ESS), effort.proposals)
         if (
             proposal.curved

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import CPU, Array, as_tensor
+from torchkoh.inference.cascade import Cascade
 from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import resample
 
@@ -61,11 +62,16 @@ def covariance_of(points: Array) -> Array:
 @resumable
 @dataclass
 class Mixture:
-    """Weights (components,), means (components, d) and the Cholesky factors of their scales (components, d, d)."""
+    """Weights (components,), means (components, d) and the Cholesky factors of their scales (components, d, d).
+
+    A `partner` makes `partner_share` of the draws. It is no component, and no mixture derived from this one keeps it.
+    """
 
     weights: Array
     means: Array
     factors: Array
+    partner: Cascade | None = None
+    partner_share: float = 0.0
 
     def __post_init__(self) -> None:
         # Sums round differently in another memory layout, and a run must not notice passing through a checkpoint.
@@ -94,6 +100,14 @@ class Mixture:
         return (inverses @ (columns - means)).square_().sum(1)
 
     def log_density(self, points: Array) -> Array:
+        own = self._own_log_density(points)
+        if self.partner is None:
+            return own
+        return np.logaddexp(
+            own + math.log1p(-self.partner_share), self.partner.log_density(points) + math.log(self.partner_share)
+        )
+
+    def _own_log_density(self, points: Array) -> Array:
         parts, dimension = [], self.dimension
         for columns in as_tensor(points.T).split(max(_WORKING_NUMBERS // self.means.size, 64), 1):
             squares = self._squares(columns)
@@ -118,6 +132,13 @@ class Mixture:
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         """Independent draws, in random order."""
+        others = 0 if self.partner is None else int(generator.binomial(count, self.partner_share))
+        points = self._own_draws(count - others, generator)
+        if self.partner is not None:
+            points = np.vstack([points, self.partner.sample(others, generator)])
+        return points.take(generator.permutation(count), axis=0)
+
+    def _own_draws(self, count: int, generator: np.random.Generator) -> Array:
         *counts, from_prior = generator.multinomial(count, [*(self.weights * (1 - _PRIOR_SHARE)), _PRIOR_SHARE])
         wide = generator.random(count) < _TWIN_SHARE / (1 - _PRIOR_SHARE)
         degrees, scale = np.where(wide, _TWIN_DEGREES, _degrees(self.dimension)), np.where(wide, _TWIN_SCALE, 1.0)
@@ -132,7 +153,7 @@ class Mixture:
             groups = torch.from_numpy(own).split(list(map(int, counts)))
             for group, mean, factor in zip(groups, as_tensor(self.means), as_tensor(self.factors), strict=True):
                 group.copy_(torch.addmm(mean, group, factor.T))
-        return points.take(generator.permutation(count), axis=0)
+        return points
 
     def flattened(self, share: float) -> "Mixture":
         """Move this share of the weight to all components alike."""
