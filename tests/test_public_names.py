@@ -60,6 +60,7 @@ import sys, torchkoh
 assert "torch" not in sys.modules
 model = torchkoh.Model(lambda x, a: a * x, parameters={"a": torchkoh.Uniform(0, 5)})
 torchkoh.Calibration(model, {"x": [1, 2, 3], "y": [2.1, 3.9, 6.2]}).run().summary()
-print(sorted({"SALib", "emcee", "gpytorch", "matplotlib", "pyro", "pyvbmc", "tensorboard", "xarray"} & set(sys.modules)))
+heavy = {"SALib", "emcee", "gpytorch", "matplotlib", "pyro", "pyvbmc", "tensorboard", "xarray"}
+print(sorted(heavy & set(sys.modules)))
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
