@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from torchkoh.analysis.surrogate_checks import surrogate_warnings
-from torchkoh.errors import InputError, require_count, require_flag, require_positive, warn
+from torchkoh.errors import InputError, require_count, require_flag, require_positive, require_seed, warn
 from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.inference.fit import Fit
@@ -148,7 +148,7 @@ class Calibration:
             overwrite: Whether to start afresh in a directory that holds another run or a finished one.
         """
         sampler, ess = choose_sampler(method), require_count("ess", ess)
-        seed = None if seed is None else require_count("seed", seed, 0)
+        seed = None if seed is None else require_seed("seed", seed)
         limit = None if max_seconds is None else require_positive("max_seconds", max_seconds)
         if not self.names:
             raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")

@@ -58,6 +58,10 @@ def require_count(what: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def require_seed(what: str, value: Any) -> int:
+    return require_count(what, value, 0)
+
+
 def require_flag(what: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{what} must be True or False, not {value!r}.")

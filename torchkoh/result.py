@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.data.run_table import table_of_runs
-from torchkoh.errors import require_count, warn
+from torchkoh.errors import require_count, require_seed, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.inference.fit import Fit
 from torchkoh.posterior import averaging
@@ -224,7 +224,7 @@ class Result:
         """Joint draws of a prediction, (draws, rows), with a column for each row that `predict` returns."""
         request = read_request(self._fit.posterior.problem, inputs, component)
         values = np.resize(self._fit.thinned(require_count("draws", draws)), (int(draws), len(self.names)))
-        generator = np.random.default_rng(None if seed is None else require_count("seed", seed, 0))
+        generator = np.random.default_rng(None if seed is None else require_seed("seed", seed))
         drawn = averaging.draw(self._predictor(request, values), generator)
         warn([*request.notes, *failure_notes(drawn.sum(0))])
         return drawn

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from torchkoh.arrays import Array
+from torchkoh.gp.algebra import LOG_TWO_PI
 
 _ALIKE = 0.003
 """Components whose centres and scales vary by less than this share of their variance are treated as one."""
@@ -16,7 +17,7 @@ _ALIKE = 0.003
 def log_density(scores: Array, degrees: float | None) -> Array:
     """That of the standard Gaussian, or of the Student-t with these degrees of freedom."""
     if degrees is None:
-        return -0.5 * (np.square(scores) + math.log(2 * math.pi))
+        return -0.5 * (np.square(scores) + LOG_TWO_PI)
     constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
     return constant - (degrees + 1) / 2 * np.log1p(np.square(scores) / degrees)
 

@@ -10,7 +10,7 @@ from torchkoh.app.prior_text import looks_like_prior, parse_prior
 from torchkoh.data.files import read_file
 from torchkoh.data.reading import read_table
 from torchkoh.data.table import Table
-from torchkoh.errors import is_number, require_choice, require_count, require_flag, require_positive
+from torchkoh.errors import is_number, require_choice, require_count, require_flag, require_positive, require_seed
 from torchkoh.inference.running import METHODS
 from torchkoh.posterior.noise import noise_by_output
 from torchkoh.posterior.noise_settings import Noise
@@ -18,10 +18,6 @@ from torchkoh.posterior.noise_settings import Noise
 ENGINES = tuple(name for name in METHODS if name != "auto")
 _FILE_OPTIONS = ("skip", "columns", "sheet", "separator", "decimal", "encoding")
 _DESIGN_KEYS = ("runs", "method", "seed", "workers")
-
-
-def _require_seed(what: str, value: Any) -> int:
-    return require_count(what, value, 0)
 
 
 class StatedTable:
@@ -62,7 +58,7 @@ def read_simulations(top: Section) -> StatedTable | StatedDesign | None:
     return StatedDesign(
         section.get("runs", lambda what, value: require_count(what, value, 3)),
         section.get("method", require_text, "latin"),
-        section.get("seed", _require_seed, 0),
+        section.get("seed", require_seed, 0),
         section.get("workers", require_count),
     )
 
@@ -105,7 +101,7 @@ def read_noise(top: Section, outputs: list[str]) -> Any:
 def read_run(top: Section) -> dict[str, Any]:
     """The arguments of `Calibration.run` that the study states."""
     section = top.table("run")
-    checks = {"ess": require_count, "seed": _require_seed, "max_seconds": require_positive}
+    checks = {"ess": require_count, "seed": require_seed, "max_seconds": require_positive}
     section.allow(["method", *checks])
     engines = {name: top.table(name).build(METHODS[name]) for name in ENGINES if name in top}
     if engines and "method" not in section:

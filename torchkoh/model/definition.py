@@ -144,3 +144,8 @@ class Model:
                 f"The function {signature} cannot be called by keyword with the inputs {listing(self.inputs)} and "
                 f"the parameters {listing(self.parameters)}: {error}. Make the names match.{hint}"
             ) from None
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a torchkoh.Model, as in Model(function, parameters={{...}}); got {model!r}.")

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchkoh.arrays import CPU, Array, as_array, as_index, as_tensor
 from torchkoh.errors import InputError
+from torchkoh.gp.algebra import LOG_TWO_PI
 from torchkoh.priors import Prior
 from torchkoh.priors.families import LogUniform
 
@@ -77,7 +78,7 @@ class _Group:
         if self.kind == "heavy":
             return self.anchor + self.width * free.sinh(), free.cosh().log().sum(1) + self.log_scale
         values = self.anchor + self.width / 2 * torch.special.erfc(free * -math.sqrt(0.5))
-        slope = -0.5 * free.square() - 0.5 * math.log(2 * math.pi)
+        slope = -0.5 * free.square() - 0.5 * LOG_TWO_PI
         if self.kind == "log interval":
             values, slope = values.exp(), slope + values
         return values.clamp(self.low, self.high), slope.sum(1) + self.log_scale

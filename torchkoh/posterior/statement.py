@@ -15,6 +15,7 @@ from torchkoh.data.table import Table, as_table
 from torchkoh.errors import InputError, is_number, listing, require_count, require_flag
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
+from torchkoh.model.definition import require_model
 from torchkoh.posterior.basis_runs import read_curves, run_curves
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.hyperpriors import Hyperpriors
@@ -110,8 +111,7 @@ def state_problem(
     model: Any, experiments: Any, simulations: Any, surrogate: Any, discrepancy: Any, noise: Any, standardize: Any
 ) -> tuple[Problem, list[str]]:
     """Return the problem and warnings about it. Everything that can be checked is, before the model is run."""
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a torchkoh.Model, as in Model(function, parameters={{...}}); got {model!r}.")
+    require_model(model)
     standardize, discrepancy = require_flag("standardize", standardize), _settings(discrepancy, Discrepancy)
     if surrogate is False and simulations is not None:
         raise InputError("simulations are only used by a surrogate. Remove surrogate=False, or the simulations.")

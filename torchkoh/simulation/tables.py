@@ -10,17 +10,13 @@ from torchkoh.arrays import Array
 from torchkoh.data.table import as_table
 from torchkoh.errors import InputError, listing
 from torchkoh.model import Model
+from torchkoh.model.definition import require_model
 from torchkoh.simulation.outcomes import Point, Run
-
-
-def _require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a torchkoh.Model, as in Model(function, parameters={{...}}); got {model!r}.")
 
 
 def read_inputs(model: Model, experiments: Any) -> Array:
     """The (rows, inputs) values whose range a design covers."""
-    _require_model(model)
+    require_model(model)
     if model._inputs_open and experiments is not None:
         raise InputError("A model without a function must name its inputs for a design: Model(inputs=[...]).")
     if not model.inputs:
@@ -37,7 +33,7 @@ def read_inputs(model: Model, experiments: Any) -> Array:
 
 def read_design(model: Model, design: Any) -> pd.DataFrame:
     """The inputs and parameters under the model's names, with fixed ones filled in, then any other columns."""
-    _require_model(model)
+    require_model(model)
     table, names = as_table(design, "the design"), [*model.inputs, *model.parameters]
     everything = [*names, *model.outputs]
     table = table.named(names if table.width == len(names) else [*model.inputs, *model._priors])

@@ -20,7 +20,16 @@ from torchkoh.data.ranges import inputs_outside, priors_outside
 from torchkoh.data.run_table import table_of_runs
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.data.table import as_table
-from torchkoh.errors import CalibrationWarning, InputError, listing, require_choice, require_count, require_flag, warn
+from torchkoh.errors import (
+    CalibrationWarning,
+    InputError,
+    listing,
+    require_choice,
+    require_count,
+    require_flag,
+    require_seed,
+    warn,
+)
 from torchkoh.files import as_path
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Sampler
@@ -80,7 +89,7 @@ def propose_runs(result: Result, count: int, *, seed: int = 0) -> pd.DataFrame:
         A design for `simulate`, with a column for each input and parameter.
     """
     fit = _fit_of(result)
-    return propose(fit, _require_batch(fit.posterior.problem, "count", count), require_count("seed", seed, 0))
+    return propose(fit, _require_batch(fit.posterior.problem, "count", count), require_seed("seed", seed))
 
 
 def _read_with_notes(problem: Problem, table: pd.DataFrame) -> tuple[Runs, list[str]]:
@@ -160,7 +169,7 @@ def calibrate_adaptively(
     if not isinstance(calibration, Calibration):
         raise InputError(f"calibration must be a Calibration, not {type(calibration).__name__}.")
     count = _require_batch(calibration._posterior.problem, "runs_per_round", runs_per_round)
-    rounds, seed = require_count("rounds", rounds), require_count("seed", seed, 0)
+    rounds, seed = require_count("rounds", rounds), require_seed("seed", seed)
     workers, progress = check_executor(executor, workers), require_flag("progress", progress)
     folder = None if directory is None else as_path("directory", directory)
     runner_of(calibration.model)
@@ -226,7 +235,7 @@ def rank_experiments(
     if not model._priors:
         raise InputError("Every parameter is fixed, so no experiment can inform one. Give a parameter a prior.")
     request, measured = _read_candidates(problem, candidates), _read_outputs(model, outputs)
-    draws, seed = min(require_count("draws", draws, 50), len(fit.flat)), require_count("seed", seed, 0)
+    draws, seed = min(require_count("draws", draws, 50), len(fit.flat)), require_seed("seed", seed)
     figures = expected_information(fit, request, measured, draws, seed)
     notes = [*request.notes, *failure_notes(figures[0])]
     if capped := np.count_nonzero(figures[0] > math.log(draws) - 2):

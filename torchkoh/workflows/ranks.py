@@ -13,7 +13,7 @@ from tqdm import trange
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.calibration import Calibration
-from torchkoh.errors import InputError, listing, require_count, require_flag, warn
+from torchkoh.errors import InputError, listing, require_count, require_flag, require_seed, warn
 from torchkoh.inference.running import choose_sampler, run_sampler
 from torchkoh.inference.session import Sampler, Session
 from torchkoh.posterior.posterior import Posterior
@@ -124,7 +124,7 @@ def simulation_based_calibration(
         require_count("ess", ess),
         require_count("replications", replications, 20),
     )
-    seed = secrets.randbits(32) if seed is None else require_count("seed", seed, 0)
+    seed = secrets.randbits(32) if seed is None else require_seed("seed", seed)
     ranks, converged = [], []
     for index in trange(count, desc="replications", disable=None if require_flag("progress", progress) else True):
         generator = np.random.default_rng([seed, index])

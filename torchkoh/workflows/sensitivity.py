@@ -15,7 +15,16 @@ from torchkoh.calibration import Calibration
 from torchkoh.data.observations import Measurements, with_shared_inputs
 from torchkoh.data.ranges import inputs_outside, priors_outside
 from torchkoh.data.table import as_table
-from torchkoh.errors import InputError, is_number, listing, require_count, require_flag, require_positive, warn
+from torchkoh.errors import (
+    InputError,
+    is_number,
+    listing,
+    require_count,
+    require_flag,
+    require_positive,
+    require_seed,
+    warn,
+)
 from torchkoh.gp.settings import Surrogate
 from torchkoh.model import Model
 from torchkoh.model.probing import choose_caller
@@ -139,7 +148,7 @@ def sobol(
     """
     second_order, pointwise = require_flag("second_order", second_order), require_flag("pointwise", pointwise)
     counts = _SAMPLES if samples is None else (require_count("samples", samples, 256),)
-    seed = require_count("seed", seed, 0)
+    seed = require_seed("seed", seed)
     require_flag("progress", progress)
     if require_positive("threshold", threshold) >= 1:
         raise InputError(f"threshold is a share of the variance, such as 0.01, and cannot be {threshold!r}.")

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchkoh.errors import InputError, require_choice, require_count, require_flag, warn
+from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_seed, warn
 from torchkoh.model import Model
 from torchkoh.simulation.campaign import Campaign
 from torchkoh.simulation.executors import check_executor
@@ -35,7 +35,7 @@ def design(
         raise InputError(f"A design has at most {_MOST_RUNS:,} runs, not {count:,}. Ask for fewer.")
     if not model.inputs and not model._priors:
         raise InputError("The model has no inputs and only fixed parameters, so nothing can vary. Give one a prior.")
-    seed, method = require_count("seed", seed, 0), require_choice("method", method, METHODS)
+    seed, method = require_seed("seed", seed), require_choice("method", method, METHODS)
     return portable(model, inputs, space_filling(model, inputs, count, seed, method))
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from torchkoh.reporting.plots.text import WholeNumbers, size_to_fit
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, RED, SKY, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7"
+BLUE, ORANGE, GREEN, RED, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 INK, GREY = "#222222", "#777777"
 MOST_PANELS = 60
 _LEAST_WIDTH = 7.0
