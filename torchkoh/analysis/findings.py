@@ -8,9 +8,11 @@ Level = Literal["problem", "caution", "note"]
 
 @dataclass(frozen=True)
 class Finding:
-    """Attributes:
-    level: A "problem" means that the result is not to be trusted; a "caution", that it needs care.
-    text: What was found, and what to do about it.
+    """One remark about a result, and how serious it is.
+
+    Attributes:
+        level: A "problem" means that the result is not to be trusted; a "caution", that it needs care.
+        text: What was found, and what to do about it.
     """
 
     level: Level

@@ -23,11 +23,13 @@ _MOST_NUMBERS = 2**25
 
 @dataclass(frozen=True)
 class Anchors:
-    """Attributes:
-    points: (anchors, p).
-    root: The Cholesky factor of their correlation, (1, outputs, anchors, anchors).
-    features: The runs' correlation with them, solved against that, (1, outputs, anchors, runs).
-    weights: The runs' weights in the exact mean, (1, outputs, runs, 1).
+    """The values of the parameters between which the variance is interpolated.
+
+    Attributes:
+        points: (anchors, p).
+        root: The Cholesky factor of their correlation, (1, outputs, anchors, anchors).
+        features: The runs' correlation with them, solved against that, (1, outputs, anchors, runs).
+        weights: The runs' weights in the exact mean, (1, outputs, runs, 1).
     """
 
     points: Tensor

@@ -38,10 +38,12 @@ _LEAPFROGS_A_DRAW = 64
 @resumable
 @dataclass
 class Trajectories:
-    """Attributes:
-    factors: A square root of each chain's inverse metric, (chain, unknowns, unknowns).
-    step_sizes: One for each chain that has been tuned.
-    acceptance: The sum over the draws of a chain, averaged over the chains.
+    """The state of the NUTS chains, from which a run can resume.
+
+    Attributes:
+        factors: A square root of each chain's inverse metric, (chain, unknowns, unknowns).
+        step_sizes: One for each chain that has been tuned.
+        acceptance: The sum over the draws of a chain, averaged over the chains.
     """
 
     points: Array

@@ -36,11 +36,13 @@ def diagnose_ensembles(paths: Array, thinning: int) -> Diagnostics:
 @resumable
 @dataclass
 class Walkers:
-    """Attributes:
-    points, heights: (ensemble, walker, unknowns) and (ensemble, walker).
-    chains: A chain for each walker, of the burn-in while that lasts and then of the draws.
-    burned: The length of the burn-in, once it is over.
-    acceptance: The sum over the steps in `chains` of the share of walkers that moved.
+    """The state of the ensembles of walkers, from which a run can resume.
+
+    Attributes:
+        points, heights: (ensemble, walker, unknowns) and (ensemble, walker).
+        chains: A chain for each walker, of the burn-in while that lasts and then of the draws.
+        burned: The length of the burn-in, once it is over.
+        acceptance: The sum over the steps in `chains` of the share of walkers that moved.
     """
 
     points: Array
