@@ -6,6 +6,7 @@ import secrets
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -25,6 +26,37 @@ from torchkoh.posterior.statement import state_problem
 from torchkoh.priors import Prior
 from torchkoh.reporting.progress import Progress
 from torchkoh.result import Result
+
+
+class _Records:
+    """What a run keeps in its directory: checkpoints, the result and a log. The stack closes them."""
+
+    def __init__(
+        self, stack: ExitStack, path: Path, posterior: Posterior, settings: Mapping[str, Any], overwrite: bool
+    ) -> None:
+        from torchkoh.storage.directory import RunDirectory
+
+        self._stack, self._settings = stack, settings
+        self.store = stack.enter_context(closing(RunDirectory(path, posterior, settings, overwrite=overwrite)))
+
+    def finished(self, announce: bool) -> Fit | None:
+        """The stored result, if the run has already ended."""
+        if (fit := self.store.finished()) is not None and announce:
+            print(f"torchkoh: {self.store.path} already holds this run's result, which is returned.", file=sys.stderr)
+        return fit
+
+    def start_log(self, max_seconds: float | None) -> Callable[[Update], None]:
+        """Open the log for TensorBoard, and return it as an observer of the run."""
+        from torchkoh.reporting.tensorboard import TensorBoardLog
+
+        settings = {**self._settings, "seed": self.store.seed, "max_seconds": max_seconds}
+        self._log = self._stack.enter_context(closing(TensorBoardLog(self.store.path, self.store.posterior, settings)))
+        return self._log
+
+    def finish(self, fit: Fit) -> None:
+        """Store the fit and log it. What cannot be written is added to its warnings."""
+        fit.warnings += self.store.finish(fit)
+        fit.warnings += self._log.finish(fit)
 
 
 class Calibration:
@@ -156,40 +188,27 @@ class Calibration:
         require_flag("overwrite", overwrite)
         with ExitStack() as stack:
             observers: list[Callable[[Update], None]] = []
-            keepers: list[Callable[[Fit], list[str]]] = []
-            store = None
+            records = None
             if directory is not None:
-                from torchkoh.reporting.tensorboard import TensorBoardLog
-                from torchkoh.storage.directory import RunDirectory
-
-                path, settings = (
-                    as_path("directory", directory),
-                    {"method": describe_sampler(sampler), "ess": ess, "seed": seed},
-                )
-                store = stack.enter_context(closing(RunDirectory(path, self._posterior, settings, overwrite=overwrite)))
-                if (fit := store.finished()) is not None:
-                    if progress:
-                        print(f"torchkoh: {path} already holds this run's result, which is returned.", file=sys.stderr)
+                settings = {"method": describe_sampler(sampler), "ess": ess, "seed": seed}
+                records = _Records(stack, as_path("directory", directory), self._posterior, settings, overwrite)
+                if (fit := records.finished(progress)) is not None:
                     warn(text for text in fit.warnings if text not in self._notes)
                     return Result(fit)
-                seed = settings["seed"] = store.seed
-                log = stack.enter_context(
-                    closing(TensorBoardLog(path, self._posterior, {**settings, "max_seconds": limit}))
-                )
-                observers, keepers = [log], [store.finish, log.finish]
+                seed, observers = records.store.seed, [records.start_log(limit)]
             observers += self._observers
             if progress:
                 observers.append(stack.enter_context(closing(Progress())))
             session = Session(self._posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
-            if store is not None:
-                store.attach(session)
+            if records is not None:
+                records.store.attach(session)
             exact = self._posterior.likelihood.exact
             doubts = stack.enter_context(exact.caller.one_run()) if exact else []
             fit = run_sampler(session, sampler)
             if self.surrogate_fit and not fit.settings["stopped"]:
                 fit.warnings += surrogate_warnings(fit)
             fit.warnings += [*self._notes, *doubts]
-            for keep in keepers:
-                fit.warnings += keep(fit)
+            if records is not None:
+                records.finish(fit)
         warn(text for text in fit.warnings if text not in (*self._notes, *doubts))
         return Result(fit)
