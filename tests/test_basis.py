@@ -12,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 import torchkoh as koh
 from torchkoh.arrays import as_array, as_tensor
-from torchkoh.gp.basis_interpolation import Interpolator
+from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.posterior import averaging
 from torchkoh.posterior.basis_checks import basis_warnings
 from torchkoh.posterior.basis_prediction import Conditional, draw_residuals

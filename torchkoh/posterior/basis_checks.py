@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_index, as_tensor
-from torchkoh.gp.basis_field import BasisField
-from torchkoh.gp.basis_interpolation import Interpolator
+from torchkoh.gp.basis.field import BasisField
+from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.gp.field import Field, Sites
 from torchkoh.posterior.basis_block import BasisBlock
 from torchkoh.posterior.basis_knots import MOST_EXACT_SITES

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.data.scaling import extent
-from torchkoh.gp.basis_interpolation import Interpolator
+from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.problem import Problem
 

@@ -6,7 +6,7 @@ from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.observations import Runs, read_runs
 from torchkoh.data.table import Table, as_table
 from torchkoh.errors import InputError
-from torchkoh.gp.basis_curves import whole_curves
+from torchkoh.gp.basis.curves import whole_curves
 from torchkoh.model import Model
 from torchkoh.model.calling import Caller, Layout, Library
 from torchkoh.posterior.blocks import distinct_rows

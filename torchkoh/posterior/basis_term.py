@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.observations import Measurements, Runs
-from torchkoh.gp.basis import Basis, find_basis
-from torchkoh.gp.basis_curves import Curves, curves_of
-from torchkoh.gp.basis_field import BasisField, BasisFunctions
+from torchkoh.gp.basis.components import Basis, find_basis
+from torchkoh.gp.basis.curves import Curves, curves_of
+from torchkoh.gp.basis.field import BasisField, BasisFunctions
 from torchkoh.gp.field import Sites
 from torchkoh.posterior.basis_knots import knots_note
 from torchkoh.posterior.problem import Problem, scales_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
-from torchkoh.gp.basis_curves import Curves
+from torchkoh.gp.basis.curves import Curves
 
 _DEFAULT_SHARE = 0.9999
 _MOST_DEFAULT_COMPONENTS = 20

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.gp.algebra import pick
-from torchkoh.gp.basis import Basis
-from torchkoh.gp.basis_interpolation import Interpolator
+from torchkoh.gp.basis.components import Basis
+from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.gp.field import Field, Projection, Sites
 from torchkoh.gp.surrogate import SurrogateField
 

@@ -1,0 +1,1 @@
+"""A surrogate for curves, on their principal components."""
