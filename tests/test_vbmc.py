@@ -11,10 +11,10 @@ import pytest
 from scipy import stats
 
 import torchkoh as koh
-from torchkoh.inference import variational
 from torchkoh.inference.running import run_sampler
 from torchkoh.inference.session import Session
-from torchkoh.inference.variational import VBMC
+from torchkoh.inference.variational import engine
+from torchkoh.inference.variational.engine import VBMC
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 X, Y, NOISE = np.array([1.0, 2.0, 3.0]), np.array([1.1, 1.9, 3.2]), 0.3
@@ -53,7 +53,7 @@ class Gaussian:
 def run_with(monkeypatch, problem, mean, sd):
     mean, edge = problem.density().to_points(np.array([[mean], [mean + sd]]))[:, 0]
     elbo = problem.density()(np.array([[mean]]))[0] - stats.norm.logpdf(0, 0, edge - mean)
-    monkeypatch.setattr(variational, "fit", lambda *_: (Gaussian(mean, edge - mean, elbo), None))
+    monkeypatch.setattr(engine, "fit", lambda *_: (Gaussian(mean, edge - mean, elbo), None))
     return problem.run(VBMC(), seed=0, progress=False)
 
 
@@ -117,7 +117,7 @@ def test_mass_where_the_model_fails_is_caught(monkeypatch):
 
 
 def test_many_unknowns_give_a_warning(monkeypatch):
-    monkeypatch.setattr(variational, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(engine, "_MOST_UNKNOWNS", 0)
     assert any("made for" in warning for warning in run_with(monkeypatch, slow([]), MEAN, SD).warnings)
 
 
@@ -125,7 +125,7 @@ def test_an_unstable_fit_is_reported_and_nothing_global_changes():
     script = """
 import logging, sys, warnings
 import matplotlib, numpy as np, torchkoh as koh
-from torchkoh.inference.variational import VBMC
+from torchkoh.inference.variational.engine import VBMC
 assert "pyvbmc" not in sys.modules
 model = koh.Model(lambda x, a: float(a) * x, parameters={"a": koh.Normal(0, 1)})
 problem = koh.Calibration(model, {"x": [1.0, 2.0], "y": [1.0, 2.1]}, noise=0.3)

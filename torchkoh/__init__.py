@@ -19,7 +19,7 @@ if _TYPE_CHECKING:
     from torchkoh.inference.session import Draws as Draws
     from torchkoh.inference.session import Sampler as Sampler
     from torchkoh.inference.session import Session as Session
-    from torchkoh.inference.variational import VBMC as VBMC
+    from torchkoh.inference.variational.engine import VBMC as VBMC
     from torchkoh.model import Model as Model
     from torchkoh.posterior.density import Density as Density
     from torchkoh.posterior.noise_settings import Noise as Noise
@@ -60,7 +60,7 @@ _HOMES = {
     "inference.ensemble": "Emcee",
     "inference.nuts": "NUTS",
     "inference.session": "Draws Sampler Session",
-    "inference.variational": "VBMC",
+    "inference.variational.engine": "VBMC",
     "model": "Model",
     "posterior.density": "Density",
     "posterior.noise_settings": "Noise",

@@ -11,8 +11,8 @@ from torchkoh.arrays import Array
 from torchkoh.errors import InputError, listing, require_count
 from torchkoh.inference.convergence import shortfalls
 from torchkoh.inference.session import CHAINS, Draws, Sampler, Session, as_chains
-from torchkoh.inference.variational_check import compare_with_warm_up, importance_check
-from torchkoh.inference.variational_fit import RESERVED, Approximation, Start, check_options, fit, quietly
+from torchkoh.inference.variational.check import compare_with_warm_up, importance_check
+from torchkoh.inference.variational.fit import RESERVED, Approximation, Start, check_options, fit, quietly
 from torchkoh.inference.warmup import warm_up
 
 _MOST_UNKNOWNS = 10

@@ -8,7 +8,7 @@ import numpy as np
 from torchkoh.arrays import Array
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.pareto import pareto_k
-from torchkoh.inference.variational_fit import Approximation
+from torchkoh.inference.variational.fit import Approximation
 from torchkoh.inference.weights import effective_size, log_mean, normalised
 from torchkoh.posterior.density import Density
 

@@ -1,0 +1,1 @@
+"""The VBMC engine: driving PyVBMC, and checking its answer."""
