@@ -89,7 +89,7 @@ def test_predictions(finished):
 
 
 def test_seeds_are_merged(finished, capsys):
-    from torchkoh.app.study import read_study
+    from torchkoh.app.study.study import read_study
 
     shutil.move("study.out", "seed-0")
     Path("study.out").mkdir()

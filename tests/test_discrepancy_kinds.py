@@ -11,7 +11,7 @@ from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 
 import torchkoh as koh
-from torchkoh.app.study import parse_study
+from torchkoh.app.study.study import parse_study
 from torchkoh.posterior.prediction import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")

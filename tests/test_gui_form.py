@@ -15,7 +15,7 @@ from torchkoh.app.gui.examples import cooling_cup, falling_ball
 from torchkoh.app.gui.form import Form
 from torchkoh.app.gui.model_file import ModelFile
 from torchkoh.app.keys import StudyError
-from torchkoh.app.study import parse_study, read_study
+from torchkoh.app.study.study import parse_study, read_study
 from torchkoh.priors import FAMILIES
 
 

@@ -11,7 +11,7 @@ import torchkoh as koh
 from torchkoh.analysis.next_runs import chances_of_success, targets_of
 from torchkoh.analysis.variance_reduction import choose_greedily
 from torchkoh.app.command_line import main
-from torchkoh.app.study import read_study
+from torchkoh.app.study.study import read_study
 from torchkoh.arrays import as_tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")

@@ -11,7 +11,7 @@ import pytest
 import torchkoh as koh
 from torchkoh.app.slurm import job_status, merge_seeds, submit
 from torchkoh.app.slurm_settings import read_settings
-from torchkoh.app.study import read_study
+from torchkoh.app.study.study import read_study
 
 pytest.importorskip("submitit")
 

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import torchkoh as koh
 from torchkoh.app.prior_text import parse_prior
 from torchkoh.app.starter import write_starter
-from torchkoh.app.study import StudyError, parse_study, read_study
+from torchkoh.app.study.study import StudyError, parse_study, read_study
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.priors import FAMILIES
 

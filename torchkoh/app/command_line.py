@@ -45,7 +45,7 @@ def _carry_out(arguments: argparse.Namespace, console: Console) -> int:
         serve(arguments.model, arguments.port, browser=arguments.browser)
         return exits.SUCCESS
     from torchkoh.app import commands
-    from torchkoh.app.study import read_study
+    from torchkoh.app.study.study import read_study
 
     name = "plan" if arguments.command == "next" else arguments.command  # A function `next` would hide Python's.
     with warnings.catch_warnings():

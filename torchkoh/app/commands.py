@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchkoh.app import exits
 from torchkoh.app.console import Console, respell
-from torchkoh.app.study import Study
+from torchkoh.app.study.study import Study
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.files import as_path, replacing

@@ -14,7 +14,7 @@ import numpy as np
 from torchkoh.app.slurm_queue import FINISHED, Job, log_path, outcome, outcome_path, queued, read_jobs, write_jobs
 from torchkoh.app.slurm_seeds import held_seeds, merge_seeds, seed_folder
 from torchkoh.app.slurm_settings import SlurmSettings, make_executor, read_settings
-from torchkoh.app.study import Study, read_study
+from torchkoh.app.study.study import Study, read_study
 from torchkoh.errors import InputError, require_choice, require_count, require_flag
 from torchkoh.inference.running import choose_sampler, describe_sampler
 from torchkoh.posterior.statement import state_problem

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchkoh.app.study import Study
+from torchkoh.app.study.study import Study
 from torchkoh.result import Result
 from torchkoh.storage.directory import RESULT, STATEMENT
 from torchkoh.workflows.stored import load, merge

@@ -97,7 +97,7 @@ class Calibrating(_Work):
         while queued(self.after):
             time.sleep(1)
         from torchkoh.app.slurm_seeds import merge_seeds, seed_folder
-        from torchkoh.app.study import read_study
+        from torchkoh.app.study.study import read_study
 
         study = read_study(self.path)
         if study.makes_runs:

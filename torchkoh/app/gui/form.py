@@ -8,7 +8,7 @@ from torchkoh.app.formula import Formula
 from torchkoh.app.gui.entries import FIXED, NoiseEntry, PriorEntry, fault, number, whole_number
 from torchkoh.app.gui.model_file import ModelFile
 from torchkoh.app.gui.uploads import Upload
-from torchkoh.app.study import VERSION, parse_study
+from torchkoh.app.study.study import VERSION, parse_study
 from torchkoh.errors import InputError, listing
 
 

@@ -78,7 +78,7 @@ def _present(result: "Result", folder: Path) -> dict[str, Any]:
 
 
 def _calibrate(folder: Path) -> dict[str, Any]:
-    from torchkoh.app.study import read_study
+    from torchkoh.app.study.study import read_study
 
     progress = _Progress(folder)
     _interrupt_at_end_of_input()

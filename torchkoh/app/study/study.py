@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from torchkoh.app import study_settings
 from torchkoh.app.keys import TOP_SHORT_FORMS, TOP_VALUES, Section, StudyError, require_text
-from torchkoh.app.study_model import StatedModel
-from torchkoh.app.study_settings import StatedDesign, StatedTable
+from torchkoh.app.study import settings as study_settings
+from torchkoh.app.study.model import StatedModel
+from torchkoh.app.study.settings import StatedDesign, StatedTable
 from torchkoh.calibration import Calibration
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.data.table import Table

@@ -1,0 +1,1 @@
+"""Study files: a calibration stated in TOML."""
