@@ -49,7 +49,7 @@ def _present(study: Study, result: Result, console: Console) -> int:
 
 def _stored(study: Study) -> Result:
     if any(study.directory.glob("seed-*")):
-        from torchkoh.app.slurm import merge_seeds
+        from torchkoh.app.slurm.submission import merge_seeds
 
         if (merged := merge_seeds(study)) is not None:
             return merged
@@ -155,9 +155,9 @@ def plan(study: Study, arguments: Namespace, console: Console) -> int:
 
 
 def submit(study: Study, arguments: Namespace, console: Console) -> int:
-    from torchkoh.app import slurm
+    from torchkoh.app.slurm import submission
 
-    lines = slurm.submit(
+    lines = submission.submit(
         study, task=arguments.task, seeds=arguments.seeds, cluster=arguments.cluster, wait=arguments.wait
     )
     print(*lines, sep="\n")
@@ -174,7 +174,7 @@ def _stage(folder: Path) -> str:
 
 
 def status(study: Study, arguments: Namespace, console: Console) -> int:
-    from torchkoh.app.slurm import job_status
+    from torchkoh.app.slurm.submission import job_status
 
     print(f"Output folder: {_shown(study.directory)}")
     if study.makes_runs:

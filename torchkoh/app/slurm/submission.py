@@ -11,9 +11,9 @@ from typing import Any, NoReturn
 import filelock
 import numpy as np
 
-from torchkoh.app.slurm_queue import FINISHED, Job, log_path, outcome, outcome_path, queued, read_jobs, write_jobs
-from torchkoh.app.slurm_seeds import held_seeds, merge_seeds, seed_folder
-from torchkoh.app.slurm_settings import SlurmSettings, make_executor, read_settings
+from torchkoh.app.slurm.jobs import FINISHED, Job, log_path, outcome, outcome_path, queued, read_jobs, write_jobs
+from torchkoh.app.slurm.seeds import held_seeds, merge_seeds, seed_folder
+from torchkoh.app.slurm.settings import SlurmSettings, make_executor, read_settings
 from torchkoh.app.study.study import Study, read_study
 from torchkoh.errors import InputError, require_choice, require_count, require_flag
 from torchkoh.inference.running import choose_sampler, describe_sampler
@@ -152,7 +152,7 @@ class _Submission:
 
     def simulate(self) -> list[Job]:
         """Queue the runs that are not stored, and return the jobs that make them."""
-        from torchkoh.app.slurm_work import Simulating
+        from torchkoh.app.slurm.work import Simulating
 
         if jobs := [job for job in self.active if job.task == "simulate"]:
             self.lines.append(f"The simulator runs are already queued, as {_named(jobs)}.")
@@ -173,7 +173,7 @@ class _Submission:
 
     def calibrate(self, seeds: int) -> None:
         """Queue the calibrations that are neither finished nor queued, behind the runs that they need."""
-        from torchkoh.app.slurm_work import Calibrating
+        from torchkoh.app.slurm.work import Calibrating
 
         study, folders = self.study, _calibration_folders(self.study, seeds, self.active)
         if calibrating := [job for job in self.active if job.task == "run"]:

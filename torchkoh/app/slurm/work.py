@@ -12,7 +12,7 @@ from typing import Any
 
 import submitit
 
-from torchkoh.app.slurm_queue import FINISHED, Job, outcome_path, queued
+from torchkoh.app.slurm.jobs import FINISHED, Job, outcome_path, queued
 from torchkoh.errors import InputError
 from torchkoh.files import write_text
 from torchkoh.simulation.executors import dispatch
@@ -96,7 +96,7 @@ class Calibrating(_Work):
     def perform(self) -> str:
         while queued(self.after):
             time.sleep(1)
-        from torchkoh.app.slurm_seeds import merge_seeds, seed_folder
+        from torchkoh.app.slurm.seeds import merge_seeds, seed_folder
         from torchkoh.app.study.study import read_study
 
         study = read_study(self.path)
