@@ -14,8 +14,8 @@ import torchkoh as koh
 from torchkoh.arrays import as_array, as_tensor
 from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.posterior import averaging
-from torchkoh.posterior.basis_checks import basis_warnings
-from torchkoh.posterior.basis_prediction import Conditional, draw_residuals
+from torchkoh.posterior.basis.checks import basis_warnings
+from torchkoh.posterior.basis.prediction import Conditional, draw_residuals
 from torchkoh.posterior.prediction import Predictor
 
 PRIORS = {"a": koh.Uniform(0.5, 2), "b": koh.Uniform(2, 5)}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.gp.algebra import solve_lower
-from torchkoh.posterior.basis_likelihood import BasisSolved
+from torchkoh.posterior.basis.likelihood import BasisSolved
 from torchkoh.posterior.blocks import Block
 from torchkoh.posterior.likelihood import Solved
 from torchkoh.posterior.posterior import Posterior

@@ -15,7 +15,7 @@ from torchkoh.gp.field import Sites
 from torchkoh.inference.fit import Fit, remembered
 
 if TYPE_CHECKING:
-    from torchkoh.posterior.basis_term import BasisTerm
+    from torchkoh.posterior.basis.term import BasisTerm
     from torchkoh.posterior.surrogate_term import SurrogateTerm
 
 OVERCONFIDENT = "The surrogate is overconfident"

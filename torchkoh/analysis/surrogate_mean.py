@@ -9,7 +9,7 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.gp.field import Sites
 from torchkoh.gp.separation import Separation
-from torchkoh.posterior.basis_term import BasisTerm
+from torchkoh.posterior.basis.term import BasisTerm
 from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.surrogate_term import SurrogateTerm
 from torchkoh.posterior.unknowns import Unknowns

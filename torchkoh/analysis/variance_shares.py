@@ -18,8 +18,8 @@ from torchkoh.arrays import Array, as_array
 from torchkoh.errors import InputError
 from torchkoh.gp.algebra import solve_lower
 from torchkoh.inference.fit import Fit, remembered
-from torchkoh.posterior.basis_likelihood import BasisSolved
-from torchkoh.posterior.basis_prediction import Conditional
+from torchkoh.posterior.basis.likelihood import BasisSolved
+from torchkoh.posterior.basis.prediction import Conditional
 from torchkoh.posterior.blocks import Block
 from torchkoh.posterior.likelihood import Solved, State
 from torchkoh.posterior.prediction import Predictor

@@ -15,7 +15,7 @@ from torchkoh.inference.fit import Fit
 from torchkoh.inference.nuts import NUTS
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
 from torchkoh.inference.variational.engine import VBMC
-from torchkoh.posterior.basis_checks import basis_warnings
+from torchkoh.posterior.basis.checks import basis_warnings
 from torchkoh.posterior.defaults import NOISE_FLOOR
 from torchkoh.posterior.posterior import Posterior
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchkoh.arrays import as_array, as_index, as_tensor
 from torchkoh.gp.basis.field import BasisFunctions
 from torchkoh.gp.field import Sites
-from torchkoh.posterior.basis_knots import choose_knots
+from torchkoh.posterior.basis.knots import choose_knots
 from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.stacked import StackedBlock
 

@@ -11,8 +11,8 @@ from torchkoh.arrays import as_index, as_tensor
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.model.calling import Caller
 from torchkoh.model.probing import choose_caller
+from torchkoh.posterior.basis.likelihood import BasisLikelihood
 from torchkoh.posterior.basis_block import BasisBlock
-from torchkoh.posterior.basis_likelihood import BasisLikelihood
 from torchkoh.posterior.blocks import Block, cut_into_blocks
 from torchkoh.posterior.likelihood import ExactModel, Likelihood
 from torchkoh.posterior.problem import Problem
@@ -61,7 +61,7 @@ class Posterior:
             exact = ExactModel(caller, inputs, Slot(parameters, device, per_output=False))
         require_memory(problem, device)
         if problem.type != "A":
-            from torchkoh.posterior.basis_term import BasisTerm  # Type A needs no GPyTorch.
+            from torchkoh.posterior.basis.term import BasisTerm  # Type A needs no GPyTorch.
             from torchkoh.posterior.discrepancy_term import DiscrepancyTerm
             from torchkoh.posterior.surrogate_term import SurrogateTerm
 

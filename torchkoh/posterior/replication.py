@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.posterior.averaging import sample_gaussian
-from torchkoh.posterior.basis_likelihood import BasisSolved
-from torchkoh.posterior.basis_prediction import draw_residuals
+from torchkoh.posterior.basis.likelihood import BasisSolved
+from torchkoh.posterior.basis.prediction import draw_residuals
 from torchkoh.posterior.posterior import Posterior
 
 

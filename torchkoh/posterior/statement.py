@@ -16,7 +16,7 @@ from torchkoh.errors import InputError, is_number, listing, require_count, requi
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
 from torchkoh.model.definition import require_model
-from torchkoh.posterior.basis_runs import read_curves, run_curves
+from torchkoh.posterior.basis.runs import read_curves, run_curves
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.hyperpriors import Hyperpriors
 from torchkoh.posterior.noise import noise_by_output, noise_columns, read_noise, require_supported

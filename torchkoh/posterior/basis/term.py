@@ -13,7 +13,7 @@ from torchkoh.gp.basis.components import Basis, find_basis
 from torchkoh.gp.basis.curves import Curves, curves_of
 from torchkoh.gp.basis.field import BasisField, BasisFunctions
 from torchkoh.gp.field import Sites
-from torchkoh.posterior.basis_knots import knots_note
+from torchkoh.posterior.basis.knots import knots_note
 from torchkoh.posterior.problem import Problem, scales_of
 from torchkoh.posterior.surrogate_term import SurrogateTerm
 from torchkoh.posterior.unknowns import Unknowns

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchkoh.arrays import as_tensor
 from torchkoh.gp.algebra import add_diagonal, solve_lower
 from torchkoh.gp.field import Field, Projection, Sites
-from torchkoh.posterior.basis_likelihood import Woodbury
+from torchkoh.posterior.basis.likelihood import Woodbury
 
 _JITTER = 1e-11
 """A share of the discrepancy's prior variance, which lets a Cholesky factor serve as a root for draws."""

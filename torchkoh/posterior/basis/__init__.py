@@ -1,0 +1,1 @@
+"""The likelihood and predictions of a calibration with a basis surrogate."""
