@@ -11,24 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from torchkoh.errors import InputError, listing
+from torchkoh.reporting.plots.text import as_typed
 
 _ORDERS = (("first", "First order: alone", "#9ecae1", -0.2), ("total", "Total: with interactions", "#3182bd", 0.2))
 _COLUMNS = ("output", "parameter", *(order[0] + end for order in _ORDERS for end in ("", "_lower", "_upper")))
 _MOST_PANELS = 24
 
 
-def _literal(text: object) -> str:
-    return str(text).replace("$", r"\$")
-
-
 def _shown(name: Any, labels: Mapping[str, str]) -> str:
     """A name as typed, or its label, as LaTeX if that can be drawn."""
     if name not in labels:
-        return _literal(name)
+        return as_typed(name)
     try:
         MathTextParser("path").parse(labels[name])
     except ValueError:
-        return _literal(labels[name])
+        return as_typed(labels[name])
     return labels[name]
 
 

@@ -12,9 +12,9 @@ from matplotlib.ticker import Formatter
 from torchkoh.model import Model
 
 
-def as_typed(text: str) -> str:
+def as_typed(text: object) -> str:
     """Keep matplotlib from reading text as LaTeX."""
-    return text.replace("$", r"\$")
+    return str(text).replace("$", r"\$")
 
 
 @lru_cache(maxsize=1024)
