@@ -1,6 +1,5 @@
 """Submitting a study to Slurm, and following its jobs."""
 
-import copy
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,19 +8,17 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import filelock
-import numpy as np
 
+from torchkoh.app.slurm.checks import calibration_folders, check_calibration, check_measurements
 from torchkoh.app.slurm.jobs import FINISHED, Job, log_path, outcome, outcome_path, queued, read_jobs, write_jobs
-from torchkoh.app.slurm.seeds import held_seeds, merge_seeds, seed_folder
+from torchkoh.app.slurm.seeds import merge_seeds
 from torchkoh.app.slurm.settings import SlurmSettings, make_executor, read_settings
 from torchkoh.app.study.study import Study, read_study
 from torchkoh.errors import InputError, require_choice, require_count, require_flag
-from torchkoh.inference.running import choose_sampler, describe_sampler
-from torchkoh.posterior.statement import state_problem
 from torchkoh.simulation.local import available_cores
 from torchkoh.simulation.outcomes import Point
 from torchkoh.simulation.worker import Task
-from torchkoh.storage.directory import RESULT, STATEMENT, RunDirectory
+from torchkoh.storage.directory import RESULT
 
 __all__ = ["job_status", "merge_seeds", "submit"]
 
@@ -52,49 +49,6 @@ def _submitting_alone(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _calibration_folders(study: Study, seeds: int, active: Sequence[Job]) -> dict[int | None, Path]:
-    """Where each calibration goes, by seed. One output folder has room for a single run or for seeds, not both."""
-    seeded = bool(held_seeds(study))
-    single = (study.directory / STATEMENT).exists() or any(job.task == "run" and job.seed is None for job in active)
-    elsewhere = "or give the study another directory"
-    if seeds == 1:
-        if seeded and not single:
-            raise InputError(f"{study.directory} holds several seeds. Submit with their number, {elsewhere}.")
-        return {None: study.directory}
-    if single or (not seeded and (study.directory / RESULT).exists()):
-        raise InputError(
-            f"{study.directory} holds a single calibration, which merged seeds would replace. Move it, {elsewhere}."
-        )
-    first = study.seed or 0
-    return {seed: seed_folder(study, seed) for seed in range(first, first + seeds)}
-
-
-def _check_measurements(study: Study) -> None:
-    """Check what can be checked before the simulator runs exist, by stating the problem with made-up outputs."""
-    model, runs, generator = study.model(), study.design(), np.random.default_rng(0)
-    runs = runs.assign(**{name: generator.normal(size=len(runs)) for name in model.outputs})
-    tables = {"experiments": study._experiments.read()}
-    settings = {name: value for name, value in study._settings.items() if name != "device"}
-    try:
-        state_problem(model, tables["experiments"], runs, **settings)
-    except InputError as error:
-        raise study._placed(error, tables, "model") from error
-
-
-def _check_calibration(study: Study, folders: dict[int | None, Path]) -> None:
-    """Raise now what would otherwise end the jobs after their wait in the queue."""
-    here = copy.copy(study)
-    here._settings = {**study._settings, "device": "cpu"}  # A login node seldom has the job's GPU.
-    calibration = here.calibration(progress=False)
-    if not calibration.names:
-        raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
-    settings = {"method": describe_sampler(choose_sampler(study._run["method"])), "ess": study._run.get("ess")}
-    for seed, folder in folders.items():
-        if (folder / STATEMENT).exists() or (folder / RESULT).exists():
-            stated = {**settings, "seed": study.seed if seed is None else seed}
-            RunDirectory(folder, calibration._posterior, stated, overwrite=False).close()
 
 
 class _Intercepted(BaseException):
@@ -175,17 +129,17 @@ class _Submission:
         """Queue the calibrations that are neither finished nor queued, behind the runs that they need."""
         from torchkoh.app.slurm.work import Calibrating
 
-        study, folders = self.study, _calibration_folders(self.study, seeds, self.active)
+        study, folders = self.study, calibration_folders(self.study, seeds, self.active)
         if calibrating := [job for job in self.active if job.task == "run"]:
             folders = {seed: path for seed, path in folders.items() if all(job.seed != seed for job in calibrating)}
             self.lines += [f"Already queued: {job.purpose}, as job {job.identifier}." for job in calibrating]
         if not folders:
             return
         if study.makes_runs:
-            _check_measurements(study)
+            check_measurements(study)
         after = self.simulate() if study.makes_runs else []
         if not (study.makes_runs and self.active):
-            _check_calibration(study, folders)
+            check_calibration(study, folders)
         wanted = [seed for seed, path in folders.items() if not (path / RESULT).exists()]
         if not wanted:
             self.lines.append("The calibration has already finished. `torchkoh report` shows it.")
