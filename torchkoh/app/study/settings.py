@@ -91,7 +91,7 @@ def read_noise(top: Section, outputs: list[str]) -> Any:
         noise_by_output(noise, outputs)
     if set(section.values) <= {"sd"}:
         return noise
-    converted = {"sd": noise}
+    converted: dict[str, Any] = {"sd": noise}
     if "covariance" in section:
         with section.blaming("covariance"):
             converted["covariance"] = read_table(section.path("covariance")).to_numpy()
