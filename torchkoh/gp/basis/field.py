@@ -1,6 +1,7 @@
 """A basis surrogate as a function of the inputs, at a batch of parameters."""
 
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,7 +12,9 @@ from torchkoh.gp.algebra import pick
 from torchkoh.gp.basis.components import Basis
 from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.gp.field import Field, Projection, Sites
-from torchkoh.gp.surrogate import SurrogateField
+
+if TYPE_CHECKING:  # Type A needs no GPyTorch.
+    from torchkoh.gp.surrogate import SurrogateField
 
 
 class BasisFunctions:
@@ -42,7 +45,7 @@ class BasisField(Field):
         sds: The sds of all coefficients, (batch, rank).
     """
 
-    def __init__(self, functions: BasisFunctions, weights: SurrogateField, nowhere: Sites) -> None:
+    def __init__(self, functions: BasisFunctions, weights: "SurrogateField", nowhere: Sites) -> None:
         super().__init__(weights.process, weights.hyperparameters)
         self.functions, self.training = functions, weights.training
         projection = weights.project(nowhere)
