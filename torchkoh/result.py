@@ -214,8 +214,9 @@ class Result:
             The inputs and `output, mean, sd, lower, upper`, with all rows of one output and then the next.
         """
         request = read_request(self._fit.posterior.problem, inputs, component)
-        figures = averaging.summarise(self._predictor(request, self._fit.thinned(require_count("draws", draws))))
-        warn([*request.notes, *failure_notes(figures[0])])
+        predictor = self._predictor(request, self._fit.thinned(require_count("draws", draws)))
+        figures = averaging.summarise(predictor)
+        warn([*request.notes, *predictor.context_notes(), *failure_notes(figures[0])])
         return as_frame(self._fit.posterior.problem.model, request.inputs, figures)
 
     def predict_draws(
@@ -225,15 +226,17 @@ class Result:
         request = read_request(self._fit.posterior.problem, inputs, component)
         values = np.resize(self._fit.thinned(require_count("draws", draws)), (int(draws), len(self.names)))
         generator = np.random.default_rng(None if seed is None else require_seed("seed", seed))
-        drawn = averaging.draw(self._predictor(request, values), generator)
-        warn([*request.notes, *failure_notes(drawn.sum(0))])
+        predictor = self._predictor(request, values)
+        drawn = averaging.draw(predictor, generator)
+        warn([*request.notes, *predictor.context_notes(), *failure_notes(drawn.sum(0))])
         return drawn
 
     def predict_covariance(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> Array:
         """The covariance between the rows that `predict` returns."""
         request = read_request(self._fit.posterior.problem, inputs, component)
-        matrix = averaging.covariance(self._predictor(request, self._fit.thinned(require_count("draws", draws))))
-        warn([*request.notes, *failure_notes(matrix.diagonal())])
+        predictor = self._predictor(request, self._fit.thinned(require_count("draws", draws)))
+        matrix = averaging.covariance(predictor)
+        warn([*request.notes, *predictor.context_notes(), *failure_notes(matrix.diagonal())])
         return matrix
 
     def _predictor(self, request: Request, values: Array) -> Predictor:

@@ -100,6 +100,14 @@ def _groups(partners: dict[str, tuple[str, ...]]) -> list[list[str]]:
 
 def identifiability_findings(fit: Fit) -> list[Finding]:
     table, found = _quick_table(fit), []
+    problem = fit.posterior.problem
+    count = np.count_nonzero(~np.isnan(problem.measurements.outputs))
+    if count <= len(table) and None in problem.noise.sds:
+        text = (
+            f"{count} measured value(s) cannot decide {len(table)} parameter(s) and the noise, so the intervals rest "
+            "on a default prior. State the sd of a measurement with noise=..., or measure more."
+        )
+        found.append(Finding("caution", text))
     for group in _groups(dict(zip(table.index, table["trades_off_with"], strict=True))):
         text = f"{listing(group[:-1])} and {group[-1]!r} trade off: a change in one is made up for by the rest. "
         if table.loc[group, "contraction"].min() < 0.8:

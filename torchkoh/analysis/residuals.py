@@ -97,7 +97,7 @@ def residual_findings(fit: Fit) -> list[Finding]:
             text = (
                 f"The residuals of {output!r} are systematic: they follow a pattern along {name!r} that noise would "
                 "not make. The model is biased, so the parameters' intervals are too narrow and may miss the truth. "
-                "Add a discrepancy with discrepancy=True, or improve the model."
+                "If the units and the priors are right, add a discrepancy with discrepancy=True, or improve the model."
             )
             found.append(Finding("problem", text))
         elif (ratio := math.sqrt(np.mean(residuals**2))) > 1.25 and stats.chi2.sf(

@@ -148,4 +148,6 @@ class Model:
 
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise InputError(f"model must be a torchkoh.Model, as in Model(function, parameters={{...}}); got {model!r}.")
+        raise InputError(
+            f"model must be a torchkoh.Model, as in Model(function, parameters={{...}}); got a {type(model).__name__}."
+        )

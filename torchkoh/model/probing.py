@@ -167,8 +167,9 @@ def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[str]]:
         return probe.check(*found), []
     if wrong_shape is not None:
         raise InputError(str(wrong_shape)) from None
-    causes = dict.fromkeys(f"{type(error).__name__}: {error}" for error in probe.errors)
+    causes = dict.fromkeys(f"{type(error).__name__}: {error}".rstrip(".") for error in probe.errors)
     raise InputError(
         f"The model (kind={model.kind!r}) failed in every way that it was called, at parameter values from its "
-        f"priors: {'; '.join(list(causes)[:3])}. Check the function, its kind and the priors."
+        f"priors: {'; '.join(list(causes)[:3])}. Check the function, its kind and the priors. "
+        "Inputs come in the table's order, repeats included."
     ) from probe.errors[0]

@@ -77,6 +77,11 @@ def noise_by_output(noise: Any, outputs: Sequence[str]) -> tuple[Prior | float |
     """Check the `noise` argument, and spell it out for each output."""
 
     def checked(what: str, stated: Any) -> Prior | float | str | None:
+        if isinstance(stated, list | tuple) or (isinstance(stated, np.ndarray) and stated.size > 1):
+            raise InputError(
+                f"{what} must be a prior, a number or a column's name. For an sd in each row, add a column to the "
+                "measurements and name it, as in noise='error'; for one per output, use a dict keyed by the outputs."
+            )
         return stated if stated is None or isinstance(stated, str) else as_prior_or_number(what, stated, positive=True)
 
     if isinstance(noise, Noise):

@@ -8,7 +8,7 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_tensor
+from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.gp.algebra import add_diagonal, solve_lower
 from torchkoh.model.probing import agree
@@ -86,6 +86,29 @@ class Predictor:
         assert self.exact is not None
         few = self.values[:2]
         return agree(self.exact(few, self.inputs[rows]), self.exact(few, self.inputs)[..., rows])
+
+    @torch.no_grad()
+    def context_notes(self) -> list[str]:
+        """Warn if the function's values change when the measured inputs are passed along with these."""
+        measured = as_tensor(self.posterior.problem.measurements.inputs, self.inputs.device)
+        if self.exact is None or not self.inputs.numel() or torch.equal(measured, self.inputs):
+            return []
+        joined, places = np.unique(as_array(torch.cat([self.inputs, measured])), axis=0, return_inverse=True)
+        try:
+            alone = self.exact(self.values[:1], self.inputs)
+            together = self.exact(self.values[:1], as_tensor(joined, measured.device))
+        except Exception:  # The user did not ask for this call, so its failure must not stop the prediction.
+            return []
+        gap = (alone - together[..., places.reshape(-1)[: len(self.inputs)]]).abs()
+        # Wide enough for an adaptive solver, whose steps depend on the last input.
+        allowed = 0.01 * (together.amax(-1, keepdim=True) - together.amin(-1, keepdim=True)) + 1e-9 * alone.abs()
+        if not (gap > allowed).any():
+            return []
+        return [
+            "The model's value at one input depends on which other inputs it is given, so these predictions may be "
+            "wrong. If it integrates from the first input, as in solve_ivp(f, (t[0], t[-1]), ...), start from a fixed "
+            "time instead."
+        ]
 
     def _add_model(self, mean: Tensor, rows: slice) -> None:
         assert self.exact is not None

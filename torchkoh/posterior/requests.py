@@ -72,7 +72,7 @@ def failure_notes(values: Array) -> list[str]:
         return []
     return [
         f"{failed} of {values.size} predictions are NaN, because the model fails at those inputs for some posterior "
-        "draws. Check that the inputs are in its domain."
+        "draws. Check that the inputs are in its domain, and in rising order if it needs that, as solve_ivp does."
     ]
 
 

@@ -75,6 +75,15 @@ def _repeated_runs(model: Model, runs: Runs, surrogate: Surrogate) -> list[str]:
     ]
 
 
+def _constant_runs(model: Model, runs: Runs) -> list[str]:
+    if not (np.fmax.reduce(runs.outputs) == np.fmin.reduce(runs.outputs)).all():
+        return []
+    return [
+        f"Every run gives the same {listing(model.outputs)}, so the surrogate knows nothing of the parameters. Each "
+        "run has a single value of each input: a model that integrates must start from a fixed time, not from t[0]."
+    ]
+
+
 def _make_runs(model: Model, measurements: Measurements, count: Any, *, curves: bool) -> Table:
     from torchkoh.simulation.design import latin_hypercube
     from torchkoh.simulation.running import run_design
@@ -139,6 +148,7 @@ def state_problem(
         notes += [
             *run_notes,
             *_repeated_runs(model, runs, surrogate),
+            *_constant_runs(model, runs),
             *inputs_outside(model, runs, measurements.inputs, "measurements"),
             *priors_outside(model, runs),
         ]

@@ -32,5 +32,8 @@ def run_design(model: Model, design: pd.DataFrame) -> pd.DataFrame:
         errors.append(error)
     if None not in errors:
         first = errors[0]
-        raise InputError(f"Every run of the model failed, the first with {first!r}. Check the model.") from first
+        raise InputError(
+            f"Every run of the model failed, the first with {first!r}. Check the model. Each run gives it a single "
+            "value of each input."
+        ) from first
     return with_outputs(model, design, runs)
