@@ -227,10 +227,10 @@ def test_a_mixture_draws_from_its_own_density(dimension, count):
     factors = np.tril(generator.normal(0, 0.3, (2, dimension, dimension)), -1) + np.eye(dimension) * [[[0.6]], [[1.2]]]
     mixture = Mixture(np.array([0.3, 0.7]), generator.normal(size=(2, dimension)), factors)
     points = np.vstack([mixture.sample(count, generator) for _ in range(min(200_000 // count, 1500))])
-    for shift in (0, 4):
+    for shift in (0, 2.5):
         target = stats.multivariate_normal(mixture.means[1] + shift * factors[1][:, 0], 0.7 * factors[1] @ factors[1].T)
         weights = np.exp(target.logpdf(points) - mixture.log_density(points))
-        assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights)) < 0.5
+        assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights)) < 0.3
 
 
 def test_a_cascade_fits_a_skewed_funnel_and_draws_from_its_own_density():

@@ -11,7 +11,7 @@ from torchkoh.errors import InputError
 
 
 def as_path(what: str, stated: Any) -> Path:
-    if not isinstance(stated, str | os.PathLike) or not os.fspath(stated):
+    if not isinstance(stated, str | os.PathLike) or not os.fspath(stated) or "\0" in str(stated):
         raise InputError(f"{what} must be a path, not {stated!r}.")
     return Path(stated).expanduser()
 

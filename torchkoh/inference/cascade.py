@@ -53,10 +53,12 @@ def _solve(gram: Tensor, pull: Tensor, allowed: Tensor) -> Tensor:
 @resumable
 @dataclass
 class Cascade:
-    """Attributes:
-    mean, sd: Turn points into standard scores.
-    centres, widths: Coefficients (d, features) of each score's centre and log width.
-    skews, shifts, scales: Turn each standardised error into a Student-t variable.
+    """An autoregressive Student-t distribution.
+
+    Attributes:
+        mean, sd: Turn points into standard scores.
+        centres, widths: Coefficients (d, features) of each score's centre and log width.
+        skews, shifts, scales: Turn each standardised error into a Student-t variable.
     """
 
     mean: Array

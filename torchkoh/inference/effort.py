@@ -14,14 +14,16 @@ Heavy tails would otherwise call the model at absurd values, where a solver may 
 
 @dataclass(frozen=True)
 class Effort:
-    """Attributes:
-    particles, moves: The size of a tempered population, and the most moves at each temperature.
-    starts: Optimiser starts from the prior, for each search.
-    scouts: Optimiser starts beyond the ends of a curved posterior.
-    proposals: Draws in a round of importance sampling.
-    searches: The most independent searches for modes.
-    budget: The evaluations after which sampling gives up.
-    neglect: The share of the witnesses that a finished proposal may still serve badly.
+    """The sizes of the stages.
+
+    Attributes:
+        particles, moves: The size of a tempered population, and the most moves at each temperature.
+        starts: Optimiser starts from the prior, for each search.
+        scouts: Optimiser starts beyond the ends of a curved posterior.
+        proposals: Draws in a round of importance sampling.
+        searches: The most independent searches for modes.
+        budget: The evaluations after which sampling gives up.
+        neglect: The share of the witnesses that a finished proposal may still serve badly.
     """
 
     particles: int

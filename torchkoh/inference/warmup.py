@@ -28,10 +28,12 @@ _MOST_MODES = 24
 @resumable
 @dataclass
 class WarmUp:
-    """Attributes:
-    populations, climb: The searches in progress.
-    findings: What each finished search found.
-    lonely: The share of the posterior's mass that at most one search found; None until it is measured.
+    """The state of the searches for modes.
+
+    Attributes:
+        populations, climb: The searches in progress.
+        findings: What each finished search found.
+        lonely: The share of the posterior's mass that at most one search found; None until it is measured.
     """
 
     populations: list[Population] = field(default_factory=list)

@@ -11,8 +11,8 @@ from torchkoh.arrays import as_index, as_tensor
 from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.model.calling import Caller
 from torchkoh.model.probing import choose_caller
+from torchkoh.posterior.basis.block import BasisBlock
 from torchkoh.posterior.basis.likelihood import BasisLikelihood
-from torchkoh.posterior.basis_block import BasisBlock
 from torchkoh.posterior.blocks import Block, cut_into_blocks
 from torchkoh.posterior.likelihood import ExactModel, Likelihood
 from torchkoh.posterior.problem import Problem

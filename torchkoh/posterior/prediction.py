@@ -12,9 +12,9 @@ from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.gp.algebra import add_diagonal, solve_lower
 from torchkoh.model.probing import agree
+from torchkoh.posterior.basis.block import BasisBlock
 from torchkoh.posterior.basis.likelihood import BasisSolved
 from torchkoh.posterior.basis.prediction import Conditional
-from torchkoh.posterior.basis_block import BasisBlock
 from torchkoh.posterior.blocks import Block
 from torchkoh.posterior.likelihood import Solved, State
 from torchkoh.posterior.posterior import Posterior

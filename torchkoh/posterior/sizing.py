@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchkoh.errors import InputError
-from torchkoh.posterior.basis_block import BasisBlock
+from torchkoh.posterior.basis.block import BasisBlock
 from torchkoh.posterior.blocks import distinct_rows
 from torchkoh.posterior.devices import free_bytes
 from torchkoh.posterior.likelihood import Likelihood

@@ -8,8 +8,8 @@ from torchkoh.arrays import Array, as_array, as_index, as_tensor
 from torchkoh.gp.basis.field import BasisField
 from torchkoh.gp.basis.interpolation import Interpolator
 from torchkoh.gp.field import Field, Sites
+from torchkoh.posterior.basis.block import BasisBlock
 from torchkoh.posterior.basis.knots import MOST_EXACT_SITES
-from torchkoh.posterior.basis_block import BasisBlock
 from torchkoh.posterior.blocks import Block
 from torchkoh.posterior.posterior import Posterior
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, solve_lower
 from torchkoh.gp.basis.field import BasisField
 from torchkoh.gp.field import Field
-from torchkoh.posterior.basis_block import BasisBlock
+from torchkoh.posterior.basis.block import BasisBlock
 from torchkoh.posterior.blocks import Block
 from torchkoh.posterior.likelihood import Likelihood, Solved
 
