@@ -118,10 +118,11 @@ def test_a_quick_model_starts_no_workers_and_repeated_sets_are_called_once(monke
 
 
 SCRIPT = """
-import os, sys, time
+import os, signal, sys, time
 import torchkoh as koh
 from torchkoh.model import spreading
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
 spreading.START_SECONDS, spreading.LEAST_SECONDS, main = 0, -1, os.getpid()
 
 def function(x, a):

@@ -58,6 +58,21 @@ def test_a_noise_that_is_stated_too_small_is_a_problem():
     assert "10.0 times as large" in said(result, "problem")
 
 
+@pytest.mark.parametrize(("factor", "discrepancy"), [(1e6, True), (1e-6, False)])
+def test_data_in_other_units_are_a_problem(factor, discrepancy):
+    y = factor * (2 * X + 0.1 * NOISE)
+    result = calibrate(lambda x, a: a * x, {"a": koh.Uniform(1, 5)}, y, discrepancy=discrepancy)
+    assert "Check the units of the data" in said(result, "problem")
+
+
+def test_a_prior_in_conflict_and_a_growing_scatter_are_named():
+    result = calibrate(lambda x, a: a * x, {"a": koh.Normal(0, 0.5)}, 2 * X + 0.1 * NOISE, noise=0.1)
+    assert "the two conflict" in said(result, "caution")
+    y = np.exp(5 * X) * (1 + 0.05 * (-1) ** np.arange(20))
+    result = calibrate(lambda x, a: np.exp(a * x), {"a": koh.Uniform(0, 9)}, y)
+    assert "Calibrate its logarithm" in said(result, "caution")
+
+
 def test_a_product_trades_off_and_an_idle_parameter_keeps_its_prior():
     priors = {"a": koh.Uniform(0.5, 4), "b": koh.Uniform(0.5, 4), "idle": koh.Normal(0, 1)}
     result = calibrate(lambda x, a, b, idle: a * b * x + 0 * idle, priors, 2 * X + 0.2 * NOISE)

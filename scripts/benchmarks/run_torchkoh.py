@@ -1,15 +1,20 @@
 """torchkoh, with its default sampler or with emcee."""
 
+from importlib import import_module
+
 import numpy as np
 import torch
 from problems import reference_case
 
-import torchkoh.calibration  # noqa: F401  It is imported lazily, and no peer's imports are timed.
 from benchmarks.linear_algebra import share_of_time
 
 PACKAGES = ("torchkoh", "torch")
 SETTINGS = {"torchkoh": ("auto", 20_000), "emcee": ("emcee", 2000)}
 PROFILED_ESS = 5000
+
+# torchkoh imports these on first use, and no peer's imports are timed.
+for name in ("emcee", "scipy.stats", "torchkoh.calibration", "torchkoh.posterior.discrepancy_term"):
+    import_module(name)
 
 
 def sample(case, job):

@@ -15,6 +15,7 @@ from torchkoh.posterior.prediction import Predictor
 from torchkoh.priors import Prior
 
 _STRONG = 0.7
+_FAR_TAIL = 0.001
 _LITTLE_CONTRACTION = 0.2
 
 
@@ -127,6 +128,11 @@ def identifiability_findings(fit: Fit) -> list[Finding]:
     if vague := list(table.index[table["contraction"] < _LITTLE_CONTRACTION]):
         text = f"{listing(vague)}: the posterior is about as wide as the prior. Do not quote it as a measurement."
         found.append(Finding("caution", text))
+    for name, prior in fit.posterior.problem.model._priors.items():
+        level = float(prior.cdf(np.median(fit.flat[:, fit.names.index(name)])))
+        if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
+            text = f"The data put {name!r} far out in the tail of its prior, so the two conflict. Check both, and their units."
+            found.append(Finding("caution", text))
     for name, side in table["at_bound"][table["at_bound"] != ""].items():
         text = (
             f"{name!r} piles up at the {side} bound of its prior. Widen the prior if that bound is not physical; if "

@@ -11,6 +11,7 @@ from torchkoh.analysis.findings import Finding
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.posterior.prediction import Predictor
+from torchkoh.posterior.problem import Problem
 
 _DRAWS = 400
 _FALSE_ALARMS = 0.005
@@ -72,41 +73,75 @@ def _chance_of_pattern(residuals: Array, along: Array) -> float:
     return 2 * min(float(stats.norm.sf(likeness * math.sqrt(count + 2))), float(explained))
 
 
+def _other_units(output: str, part: pd.DataFrame) -> Finding | None:
+    """An inferred noise or a discrepancy would otherwise absorb a model that is nowhere near the data."""
+    measured, model = (float(np.sqrt(np.mean(part[name] ** 2))) for name in ("measured", "model"))
+    too_small = model < 0.05 * measured and abs(part["measured"].mean()) > 0.6 * measured
+    if not (too_small or model > 20 * measured > 0) or part["model_sd"].median() > 0.3 * max(measured, model):
+        return None
+    text = (
+        f"The measurements of {output!r} are about {measured:.2g} in size, but the calibrated model gives about "
+        f"{model:.2g}. Check the units of the data, the model and the priors."
+    )
+    return Finding("problem", text)
+
+
+def _pattern(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> Finding | None:
+    if len(part) < _LEAST_ROWS or problem.discrepancy or part["noise_sd"].min() <= 1e-6 * part["measured"].std():
+        return None
+    inputs = zip(problem.model.inputs, problem.measurements.inputs[part["row"]].T, strict=True)
+    chances = {name: _chance_of_pattern(part["score"].to_numpy(), along) for name, along in inputs}
+    if not chances or chances[name := min(chances, key=chances.__getitem__)] >= alarm / len(chances):
+        return None
+    text = (
+        f"The residuals of {output!r} are systematic: they follow a pattern along {name!r} that noise would "
+        "not make. The model is biased, so the parameters' intervals are too narrow and may miss the truth. "
+        "If the units and the priors are right, add a discrepancy with discrepancy=True, or improve the model."
+    )
+    return Finding("problem", text)
+
+
+def _excess(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> Finding | None:
+    ratio = math.sqrt(np.mean(part["score"] ** 2))
+    if ratio <= 1.25 or stats.chi2.sf(len(part) * ratio**2, len(part)) >= alarm:
+        return None
+    remedy = "" if problem.discrepancy else ", or add a discrepancy"
+    text = (
+        f"The errors of {output!r} are {ratio:.1f} times as large as its noise sd allows, so the intervals "
+        f"are too narrow. Check the noise and its units, let it be inferred with noise=None{remedy}."
+    )
+    return Finding("problem", text)
+
+
+def _growing_scatter(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> Finding | None:
+    """Compare the thirds of the measurements where the signal is smallest and largest."""
+    sizes, third = part["score"].abs().to_numpy()[np.argsort(part["process"].abs().to_numpy())], len(part) // 3
+    if third < 4 or problem.noise.relative or not (low := np.median(sizes[:third])) > 0:
+        return None
+    if (ratio := np.median(sizes[-third:]) / low) < 3 or stats.spearmanr(sizes, range(len(sizes))).pvalue >= alarm:
+        return None
+    remedy = "use noise=Noise(relative=True)" if problem.type == "A" else "give a column of sds"
+    text = (
+        f"The scatter of {output!r} is about {ratio:.0f} times as large where its value is large, but the noise does "
+        f"not allow for that, so the intervals may miss the truth. Calibrate its logarithm, or {remedy}."
+    )
+    return Finding("caution", text)
+
+
 def residual_findings(fit: Fit) -> list[Finding]:
-    """Look for a pattern that noise would not make, and for a stated noise that is too small."""
+    """For each output, the first of these: other units, a pattern, too small a noise, or a scatter that grows."""
     problem, table, found = fit.posterior.problem, residual_table(fit), []
-    if problem.noise.covariance is not None:  # Correlated noise makes patterns of its own.
-        return []
+    scores, degrees = (table["measured"] - table["process"]) / table["noise_sd"], problem.noise.degrees
+    if degrees is not None:
+        scores = np.sign(scores) * stats.norm.isf(stats.t.sf(np.abs(scores), degrees)).clip(max=3)
     alarm = _FALSE_ALARMS / table["output"].nunique()
-    for output, part in table.groupby("output", sort=False):
-        residuals = ((part["measured"] - part["process"]) / part["noise_sd"]).to_numpy()
-        if not np.isfinite(residuals).all():
-            continue
-        if problem.noise.degrees is not None:
-            residuals = np.sign(residuals) * stats.norm.isf(stats.t.sf(np.abs(residuals), problem.noise.degrees)).clip(
-                max=3
-            )
-        inputs = zip(problem.model.inputs, problem.measurements.inputs[part["row"]].T, strict=True)
-        tested = (
-            len(part) >= _LEAST_ROWS
-            and not problem.discrepancy
-            and part["noise_sd"].min() > 1e-6 * part["measured"].std()
-        )
-        chances = {name: _chance_of_pattern(residuals, along) for name, along in inputs if tested}
-        if chances and chances[name := min(chances, key=chances.__getitem__)] < alarm / len(chances):
-            text = (
-                f"The residuals of {output!r} are systematic: they follow a pattern along {name!r} that noise would "
-                "not make. The model is biased, so the parameters' intervals are too narrow and may miss the truth. "
-                "If the units and the priors are right, add a discrepancy with discrepancy=True, or improve the model."
-            )
-            found.append(Finding("problem", text))
-        elif (ratio := math.sqrt(np.mean(residuals**2))) > 1.25 and stats.chi2.sf(
-            len(part) * ratio**2, len(part)
-        ) < alarm:
-            remedy = "" if problem.discrepancy else ", or add a discrepancy"
-            text = (
-                f"The errors of {output!r} are {ratio:.1f} times as large as its noise sd allows, so the intervals "
-                f"are too narrow. Check the noise and its units, let it be inferred with noise=None{remedy}."
-            )
-            found.append(Finding("problem", text))
+    # Correlated noise makes patterns of its own.
+    checks = (_pattern, _excess, _growing_scatter) if problem.noise.covariance is None else ()
+    for output, part in table.assign(score=scores).groupby("output", sort=False):
+        if np.isfinite(part["score"]).all():
+            findings = [
+                _other_units(str(output), part),
+                *(check(problem, str(output), part, alarm) for check in checks),
+            ]
+            found += [finding for finding in findings if finding][:1]
     return found

@@ -22,6 +22,7 @@ from torchkoh.inference.weights import Weighted, condense, effective_size, resam
 
 _MOST_ROUNDS = 24
 _MOST_FORAYS = 8
+_LARGEST_ROUND = 8000
 _CASCADE_DIMENSIONS = range(4, 31)
 _MOST_COMPONENTS = 80
 
@@ -168,6 +169,14 @@ def _foray(session: Session, proposal: Proposal, count: int) -> None:
         proposal.witnesses = kept.joined(Particles(landed, *density.parts(landed)))
 
 
+def _round_size(proposal: Proposal, effort: Effort) -> int:
+    """A poor proposal needs more draws for its weights to show how to improve it."""
+    if len(proposal.efficiencies) < 2 or (efficiency := max(proposal.efficiencies[-2:])) >= 0.15:
+        return effort.proposals
+    needed = 5 * free_numbers(proposal.mixture.dimension) / efficiency
+    return int(max(2 * effort.proposals, min(needed, _LARGEST_ROUND)))
+
+
 def refine(session: Session, proposal: Proposal, effort: Effort) -> None:
     """Draw and refit in rounds until the mixture is a good proposal or has stopped improving."""
 
@@ -176,8 +185,7 @@ def refine(session: Session, proposal: Proposal, effort: Effort) -> None:
         return Draws(points, problems=["The draws are resampled from the warm-up, and are only a rough guide."])
 
     while not proposal.settled:
-        poor = len(proposal.efficiencies) > 2 and proposal.efficiencies[-1] < 0.15
-        weighted, drawn = proposal.draw(session, effort.proposals * (2 if poor else 1))
+        weighted, drawn = proposal.draw(session, _round_size(proposal, effort))
         if not np.isfinite(weighted.log_weights).any():  # All the mass is in a sliver: close in on the components.
             proposal.mixture = Mixture(proposal.mixture.weights, proposal.mixture.means, proposal.mixture.factors / 10)
             continue

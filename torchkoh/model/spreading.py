@@ -3,6 +3,7 @@
 The clock decides only where a call is made, so it has no effect on any value.
 """
 
+import atexit
 import multiprocessing
 import os
 import sys
@@ -103,6 +104,7 @@ class Spreader:
             while not all(future.running() or future.done() for future in futures) and time.monotonic() < deadline:
                 time.sleep(0.001)
             pool.shutdown(kill_workers=True)
+            atexit.unregister(self.close)
 
     def _timed(self, calls: SeparateCalls, inputs: Array, sets: Array) -> Outcome:
         start = time.perf_counter()
@@ -140,6 +142,7 @@ class Spreader:
         if self._pool is None:
             from joblib.externals.loky import ProcessPoolExecutor
 
+            atexit.register(self.close)  # A pool that outlives its modules prints a traceback.
             self._pool = ProcessPoolExecutor(
                 self.workers,
                 timeout=_IDLE_SECONDS,

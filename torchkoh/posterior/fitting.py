@@ -22,6 +22,8 @@ _SEARCH_RUNS = 200
 _POLISH_RUNS = 1000
 _CANDIDATES = 24
 _STARTS = 3
+_NEGLIGIBLE_GAIN = 0.5
+"""With many runs, climbing stops when three steps gain less log density than this."""
 
 
 class _Objective:
@@ -31,7 +33,7 @@ class _Objective:
         runs, self.slots, self.space = problem.runs, slots, space
         assert runs is not None and problem.surrogate is not None
         usable = np.flatnonzero((~np.isnan(runs.outputs[:, outputs])).any(1))
-        self.complete = len(usable) <= most
+        self.complete, self.exacting = len(usable) <= most, len(usable) <= 2 * _SEARCH_RUNS
         rows = np.sort(np.random.default_rng(0).permutation(usable)[:most])
         runs = replace(
             runs, inputs=runs.inputs[rows], parameters=runs.parameters[rows], outputs=runs.outputs[rows][:, outputs]
@@ -68,9 +70,22 @@ class _Objective:
             worst = max(worst, value.item())
             return value.item(), gradient
 
+        losses: list[float] = []
+
+        def stop_when_flat(intermediate_result: optimize.OptimizeResult) -> None:
+            losses.append(intermediate_result.fun)
+            if not self.exacting and len(losses) > 3 and losses[-4] - losses[-1] < _NEGLIGIBLE_GAIN:
+                raise StopIteration
+
         options = {"maxiter": 150, "ftol": 1e-6, "gtol": 1e-2, "maxcor": 30}
         found = optimize.minimize(
-            loss, start, jac=True, method="L-BFGS-B", bounds=[(-9, 9)] * len(start), options=options
+            loss,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-9, 9)] * len(start),
+            options=options,
+            callback=stop_when_flat,
         )
         return -float(found.fun), found.x
 
