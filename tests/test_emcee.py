@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from emcee import moves
+from problems import reference_case
 
 import torchkoh as koh
 from torchkoh.inference.walkers import diagnose_ensembles
@@ -69,3 +70,9 @@ def test_the_ess_matches_the_scatter_of_means(line, seeds, move):
 def test_bad_settings(line, settings, message):
     with pytest.raises(koh.InputError, match=message):
         line.run(koh.Emcee(**settings), progress=False)
+
+
+def test_the_stored_draws_show_their_autocorrelation():
+    result = reference_case("gravity-C").run("emcee", ess=400, seed=0)
+    seen_from_outside = diagnose(np.stack(list(result.samples.values()), axis=-1)).ess_bulk.min()
+    assert seen_from_outside < 2 * result.summary()["ess_bulk"].min()

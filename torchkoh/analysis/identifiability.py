@@ -131,7 +131,7 @@ def identifiability_findings(fit: Fit) -> list[Finding]:
     for name, prior in fit.posterior.problem.model._priors.items():
         level = float(prior.cdf(np.median(fit.flat[:, fit.names.index(name)])))
         if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
-            text = f"The data put {name!r} far out in the tail of its prior, so the two conflict. Check both, and their units."
+            text = f"The data put {name!r} far out in its prior's tail, so the two conflict. Check both, and the units."
             found.append(Finding("caution", text))
     for name, side in table["at_bound"][table["at_bound"] != ""].items():
         text = (

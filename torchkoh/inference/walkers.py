@@ -62,6 +62,9 @@ class Walkers:
             "burn_in": self.burned,
             "thinning": chains.thinning,
         }
-        draws = Draws(_in_time_order(paths), _in_time_order(heights), statistics=statistics)
+        # In time order, neighbouring draws would be of different walkers, and other tools would overstate the ESS.
+        draws = Draws(
+            paths.reshape(ensembles, -1, paths.shape[-1]), heights.reshape(ensembles, -1), statistics=statistics
+        )
         draws._diagnostics = diagnose_ensembles(paths, chains.thinning)
         return draws
