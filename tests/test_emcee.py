@@ -6,6 +6,7 @@ from emcee import moves
 from problems import reference_case
 
 import torchkoh as koh
+from torchkoh.inference.diagnostics import diagnose
 from torchkoh.inference.walkers import diagnose_ensembles
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")

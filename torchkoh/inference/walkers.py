@@ -62,7 +62,7 @@ class Walkers:
             "burn_in": self.burned,
             "thinning": chains.thinning,
         }
-        # In time order, neighbouring draws would be of different walkers, and other tools would overstate the ESS.
+        # In time order, neighbours would be of different walkers, and other tools would overstate the ESS.
         draws = Draws(
             paths.reshape(ensembles, -1, paths.shape[-1]), heights.reshape(ensembles, -1), statistics=statistics
         )
