@@ -2,6 +2,8 @@
 
 import errno
 import itertools
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -130,6 +132,14 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     (tmp_path / "checkpoint.npz").write_bytes(b"PK and no more")
     with pytest.raises(koh.InputError, match=r"checkpoint\.npz is damaged.*Delete it"):
         calibration.run(directory=tmp_path)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parent / "data" / "format-1" / "unfinished", tmp_path, dirs_exist_ok=True)
+    result = koh.Calibration(GRAVITY, DROPS, noise=0.1).run(directory=tmp_path)
+    inverse_root = np.linalg.lstsq(np.sqrt(2 * DROPS[["h"]]), DROPS["t"])[0][0]
+    assert result.converged and result.settings["seed"] == 7
+    assert result.samples["g"].mean() == pytest.approx(inverse_root**-2, abs=0.03)
 
 
 def test_a_real_kill(tmp_path):

@@ -133,10 +133,10 @@ def identifiability_findings(fit: Fit) -> list[Finding]:
         if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
             text = f"The data put {name!r} far out in its prior's tail, so the two conflict. Check both, and the units."
             found.append(Finding("caution", text))
-    for name, side in table["at_bound"][table["at_bound"] != ""].items():
+    for crowded, side in table["at_bound"][table["at_bound"] != ""].items():
         text = (
-            f"{name!r} piles up at the {side} bound of its prior. Widen the prior if that bound is not physical; if "
-            "it is, the model may be biased."
+            f"{crowded!r} piles up at the {side} bound of its prior. Widen the prior if that bound is not physical; "
+            "if it is, the model may be biased."
         )
         found.append(Finding("caution", text))
     return found
