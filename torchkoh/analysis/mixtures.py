@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from torchkoh.arrays import Array
-from torchkoh.gp.algebra import LOG_TWO_PI
+from torchkoh.gp.algebra import LOG_TWO_PI, student_log_height
 
 _ALIKE = 0.003
 """Components whose centres and scales vary by less than this share of their variance are treated as one."""
@@ -18,7 +18,7 @@ def log_density(scores: Array, degrees: float | None) -> Array:
     """That of the standard Gaussian, or of the Student-t with these degrees of freedom."""
     if degrees is None:
         return -0.5 * (np.square(scores) + LOG_TWO_PI)
-    constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
+    constant = student_log_height(degrees)
     return constant - (degrees + 1) / 2 * np.log1p(np.square(scores) / degrees)
 
 

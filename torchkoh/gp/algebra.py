@@ -13,6 +13,11 @@ from torch import Tensor
 LOG_TWO_PI = math.log(2 * math.pi)
 
 
+def student_log_height(degrees: float) -> float:
+    """The log density of a standard Student-t at zero."""
+    return math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
+
+
 def factorise(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the Cholesky factors and half the log determinants, which are NaN for a matrix that failed."""
     factor, failure = torch.linalg.cholesky_ex(covariance)

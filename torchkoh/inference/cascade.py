@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_tensor
+from torchkoh.gp.algebra import student_log_height
 from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import effective_size
 
@@ -19,7 +20,7 @@ _DEGREES = 10.0
 _SKEWS = np.linspace(-0.6, 0.6, 13)
 _RIDGE = 5.0
 """Each coefficient is shrunk to zero with the weight of this many draws."""
-_LOG_HEIGHT = math.lgamma((_DEGREES + 1) / 2) - math.lgamma(_DEGREES / 2) - 0.5 * math.log(math.pi * _DEGREES)
+_LOG_HEIGHT = student_log_height(_DEGREES)
 
 
 def _bends(scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchkoh.gp.algebra import LOG_TWO_PI, factorise, solve_lower
+from torchkoh.gp.algebra import LOG_TWO_PI, factorise, solve_lower, student_log_height
 from torchkoh.gp.field import Field, Projection
 from torchkoh.model.calling import Caller
 from torchkoh.posterior.blocks import Block
@@ -105,7 +105,7 @@ class Likelihood:
         misfit = residuals.square() / squares
         if degrees is None:
             return -0.5 * (misfit + squares.log() + LOG_TWO_PI)
-        constant = math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
+        constant = student_log_height(degrees)
         return constant - 0.5 * (squares.log() + (degrees + 1) * (misfit / degrees).log1p())
 
     def _solve(self, block: Block, fields: dict[str, Field], table: Tensor | None, noise_sd: Tensor) -> Solved:

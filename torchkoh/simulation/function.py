@@ -4,14 +4,14 @@ Workers import this module, so it loads torch only for a function that uses it.
 """
 
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchkoh.errors import listing
+from torchkoh.model.returns import ShapeError, split_outputs
 from torchkoh.simulation.outcomes import Point, RunError, SetupError
 
 _CONVENTIONS = {
@@ -47,22 +47,12 @@ def _number(name: str, part: Any) -> float:
 
 
 def _by_name(returned: Any, outputs: Sequence[str]) -> dict[str, float]:
-    if isinstance(returned, Mapping):
-        if missing := [name for name in outputs if name not in returned]:
-            raise SetupError(
-                f"The model returned {listing(returned)} but not {listing(missing)}. Make outputs=[...] match."
-            )
-        parts = [returned[name] for name in outputs]
-    elif len(outputs) > 1 and getattr(returned, "shape", ()) in ((len(outputs),), (1, len(outputs))):
-        parts = list(returned.reshape(-1))
-    else:
-        several = isinstance(returned, tuple) or (isinstance(returned, list) and len(outputs) > 1)
-        parts = list(returned) if several else [returned]
-    if len(parts) != len(outputs):
-        raise SetupError(
-            f"The model returned {len(parts)} value(s) for the {len(outputs)} output(s) {listing(outputs)}. "
-            "Return a tuple or a dict with one entry for each output, and name them all in outputs=[...]."
-        )
+    if len(outputs) > 1 and getattr(returned, "shape", ()) in ((len(outputs),), (1, len(outputs))):
+        returned = tuple(returned.reshape(-1))
+    try:
+        parts = split_outputs(returned, outputs)
+    except ShapeError as error:
+        raise SetupError(str(error)) from None
     return {name: _number(name, part) for name, part in zip(outputs, parts, strict=True)}
 
 
