@@ -20,7 +20,7 @@ def student_log_height(degrees: float) -> float:
 
 def factorise(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the Cholesky factors and half the log determinants, which are NaN for a matrix that failed."""
-    factor, failure = torch.linalg.cholesky_ex(covariance)
+    factor, failure = torch.linalg.cholesky_ex(covariance.mT)  # The same matrix, in LAPACK's order of memory.
     half_log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     return factor, half_log_determinant.masked_fill(failure != 0, math.nan)
 
@@ -33,6 +33,16 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
             solved = solve_lower(factor, columns.flatten(-2).unsqueeze(axis))
             return solved.squeeze(axis).unflatten(-1, columns.shape[-2:]).movedim(-2, axis)
     return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """first.mT @ second, without copying what `solve_lower` gives for a factor that the batch shares."""
+    if len(first) == 1 < len(second):
+        columns = second.movedim(0, -2)
+        return (first[0].mT @ columns.flatten(-2)).unflatten(-1, columns.shape[-2:]).movedim(-2, 0)
+    if second.stride(0) < second.stride(1):
+        return (first.transpose(0, 1).mT @ second.transpose(0, 1)).transpose(0, 1)
+    return first.mT @ second
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:

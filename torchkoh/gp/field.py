@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
-from torchkoh.gp.algebra import multiply, pick
+from torchkoh.gp.algebra import inner, multiply, pick
 from torchkoh.gp.separation import Separation
 
 if TYPE_CHECKING:
@@ -114,8 +114,7 @@ class Field:
             same = second.sites.separation(first.sites.inputs).coincident
             correlation = correlation + pick(self.white, first.sites.outputs)[..., None, None] * same
         if first.explained is not None and second.explained is not None:
-            explained = first.explained.mT @ second.explained
-            return explained.neg_().add_(correlation)
+            return inner(first.explained, second.explained).neg_().add_(correlation)
         return correlation
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:

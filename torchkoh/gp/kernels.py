@@ -4,7 +4,9 @@ GPyTorch's setters cut gradients and fix the batch shape, so these kernels hold 
 """
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import gpytorch
@@ -12,15 +14,18 @@ import torch
 from torch import Tensor
 
 from torchkoh.errors import InputError
+from torchkoh.gp.algebra import multiply
 from torchkoh.gp.separation import Separation
 
 _FAR = 100.0
 """The largest exponent. Beyond it correlations are nil, and would slow the arithmetic by turning subnormal."""
+_BITS = math.log2(math.e)
+"""Exponentials are taken to base 2, which in torch is twice as fast on an AMD processor."""
 
 
 def _decay(distance: Tensor) -> Tensor:
     """exp(-distance), in its memory unless a gradient needs that."""
-    return (distance.neg() if distance.requires_grad else distance.neg_()).exp_()
+    return (distance * -_BITS if distance.requires_grad else distance.mul_(-_BITS)).exp2_()
 
 
 def _matern(distance: Tensor, polynomial: Tensor) -> Tensor:
@@ -39,7 +44,7 @@ def _matern52(separation: Separation, weights: Tensor) -> Tensor:
 
 _PROFILES: dict[str, Callable[[Separation, Tensor], Tensor]] = {
     # The weights are the inverse squares of the length scales.
-    "sqexp": lambda separation, weights: separation.weighted(-0.5 * weights).clamp_(min=-_FAR).exp_(),
+    "sqexp": lambda separation, weights: separation.weighted(-_BITS / 2 * weights).clamp_(min=-_BITS * _FAR).exp2_(),
     "matern32": _matern32,
     "matern52": _matern52,
     "expo": lambda separation, weights: _decay(separation.distances(weights, _FAR)),
@@ -74,8 +79,12 @@ class NamedKernel(BatchedKernel):
         super().__init__()
         self.name = name
 
-    def between(self, separation: Separation, length: Tensor) -> Tensor:
+    def pairwise(self, separation: Separation, length: Tensor) -> Tensor:
+        """The correlations as a list over the pairs, (batch, outputs, pairs)."""
         return _PROFILES[self.name](separation, length.square().reciprocal())
+
+    def between(self, separation: Separation, length: Tensor) -> Tensor:
+        return separation.matrix(self.pairwise(separation, length))
 
     def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
         return points.new_ones((1, 1, points.shape[-2]))
@@ -129,6 +138,15 @@ class TaskKernel(gpytorch.kernels.Kernel):
             return first.square()
         related = x1[:, None] == x2 if relation is None else (relation @ relation.mT)[:, x1].index_select(2, x2)
         return first[:, :, None] * second[:, None, :] * related
+
+
+def product(factors: Sequence[tuple[BatchedKernel, Separation, Tensor]]) -> Tensor:
+    """Multiply kernels, each with its length scales, over different columns of the same pairs of points."""
+    factors = [factor for factor in factors if factor[2].shape[-1]] or factors[:1]
+    lists = [kernel.pairwise(own, length) for kernel, own, length in factors if isinstance(kernel, NamedKernel)]
+    if len(lists) == len(factors):
+        return factors[0][1].matrix(reduce(multiply, lists))
+    return reduce(multiply, (kernel.between(separation, length) for kernel, separation, length in factors))
 
 
 def relation_from(partial: Tensor) -> Tensor:

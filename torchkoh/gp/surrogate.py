@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_index, as_tensor
 from torchkoh.data.observations import Runs
-from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, gaussian_terms, multiply, pick, solve_lower
+from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, gaussian_terms, inner, multiply, pick, solve_lower
 from torchkoh.gp.field import Field, Hyperparameters, Projection, Sites
-from torchkoh.gp.kernels import BatchedKernel, make_kernel
+from torchkoh.gp.kernels import BatchedKernel, make_kernel, product
 from torchkoh.gp.process import GaussianProcess
 from torchkoh.gp.separation import Separation
 
@@ -60,10 +60,7 @@ class SurrogateGP(GaussianProcess):
 
     def run_correlation(self, hyperparameters: Hyperparameters) -> Tensor:
         """The correlation of the runs with the nugget. A run that lacks an output is cut loose from the rest."""
-        length_x, length_theta = hyperparameters.lengths
-        correlation = self.parameter_kernel.between(self._separations[1], length_theta)
-        if length_x.shape[-1]:
-            correlation = multiply(correlation, self.input_kernel.between(self._separations[0], length_x))
+        correlation = product(list(zip(self.kernels, self._separations, hyperparameters.lengths, strict=True)))
         assert hyperparameters.nugget is not None
         diagonal = hyperparameters.nugget[..., None]
         if self.present is not None:
@@ -141,7 +138,7 @@ class SurrogateField(Field):
         along_inputs, nearness = self._input_correlation(sites), pick(self._nearness, sites.outputs)
         cross = along_inputs * nearness if self.frozen else multiply(along_inputs, nearness)
         explained = solve_lower(pick(self.training.factor, sites.outputs), cross)
-        mean = (pick(self.training.whitened, sites.outputs).mT @ explained)[..., 0, :]
+        mean = inner(pick(self.training.whitened, sites.outputs), explained)[..., 0, :]
         return Projection(sites, mean + pick(self.surrogate.centre, sites.outputs), explained)
 
     def prior_correlation(self, first: Sites, second: Sites) -> Tensor:

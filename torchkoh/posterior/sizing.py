@@ -15,6 +15,8 @@ from torchkoh.posterior.problem import Problem
 
 _CACHED_NUMBERS = 2**19
 """On a CPU, tensors of this many numbers stay in the cache, which is faster than larger batches are."""
+_MOST_NUMBERS = 3 * 2**20
+"""Larger tensors are mapped afresh from the system each time; see `_keep_working_memory`."""
 _COPIES = 16
 """How many tensors of a covariance's size are alive during an evaluation with its gradient."""
 _SHARED_COLUMNS = 1200
@@ -66,12 +68,14 @@ def _keep_working_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def _batch(numbers: float, least: int, device: torch.device) -> int:
+def _batch(numbers: float, least: int, device: torch.device, covariance: bool = True) -> int:
+    """The many small operations around a covariance cost more than leaving the cache does, so it doubles a batch."""
     if device.type == "cuda":
         # A power of two stays the same when the free memory changes a little.
         return 2 ** int(np.clip(np.log2(free_bytes(device) / (2 * 8 * _COPIES * numbers)), 0, 16))
     _keep_working_memory()
-    return int(min(max(_CACHED_NUMBERS / numbers, min(least, 8 * _CACHED_NUMBERS / numbers), 1), 2**14))
+    cached = (1 + covariance) * _CACHED_NUMBERS / numbers
+    return int(min(max(cached, min(least, _MOST_NUMBERS / numbers), 1), 2**14))
 
 
 def _basis_workload(block: BasisBlock, components: int, runs: int, device: torch.device) -> Workload:
@@ -112,7 +116,9 @@ def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
             numbers, operations = numbers + matrices * runs * (runs + nodes), operations + matrices * runs**3 / 3
     microseconds = 0.3 + numbers / 100 + operations / 25_000
     widest = max(len(block.sites.inputs) for block in likelihood.blocks)
-    batch = _batch(max(numbers, 1), _SHARED_COLUMNS // widest if surrogate and surrogate.frozen else 1, device)
+    batch = _batch(
+        max(numbers, 1), _SHARED_COLUMNS // widest if surrogate and surrogate.frozen else 1, device, bool(slots)
+    )
     if exact and not exact.caller.batched and not exact.parameters.fixed:
         microseconds, batch = microseconds + 500 * calls, min(batch, max(64 // calls, 8))
     return Workload(batch, microseconds)
