@@ -16,7 +16,8 @@ from kill_check_runs import check_runs
 
 import torchkoh as koh
 from torchkoh.simulation.local import available_cores
-from torchkoh.simulation.store import run_status, stored_runs
+from torchkoh.simulation.store import key_of, open_store, run_status
+from torchkoh.simulation.tables import points_of, read_design, with_outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.errors.CalibrationWarning")
 PRIORS = {"a": koh.Uniform(0, 9)}
@@ -49,6 +50,13 @@ def test_sequences_extend_and_survive_export(method, tmp_path):
     assert pd.read_csv(tmp_path / "design.csv")[["h", "a"]].equals(long[["h", "a"]])
     with pytest.raises(koh.InputError, match="range of 'h'"):
         koh.design(model)
+
+
+def stored_runs(model, design, directory):
+    """The design with its stored outputs. Nothing is run."""
+    table, store = read_design(model, design), open_store(directory)
+    store.check(model)
+    return with_outputs(model, table, [store.read(key_of(point)) for point in points_of(model, table)])
 
 
 def test_nothing_is_repeated(tmp_path):

@@ -14,8 +14,6 @@ from torchkoh.simulation.identity import difference, identify
 from torchkoh.simulation.outcomes import Point, Run, SetupError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from torchkoh.model import Model
 
 FORMAT = 1
@@ -161,12 +159,3 @@ def run_status(directory: Any) -> dict[str, Any]:
     runs = list(filter(None, map(store.read, store.keys())))
     causes = [run.cause for run in runs if run.cause is not None]
     return {"finished": len(runs) - len(causes), "failed": len(causes), "causes": causes}
-
-
-def stored_runs(model: "Model", design: Any, directory: Any) -> "pd.DataFrame":
-    """Return the design with a column for each output, NaN where a run failed or is not stored. Nothing is run."""
-    from torchkoh.simulation.tables import points_of, read_design, with_outputs
-
-    table, store = read_design(model, design), open_store(directory)
-    store.check(model)
-    return with_outputs(model, table, [store.read(key_of(point)) for point in points_of(model, table)])
