@@ -46,7 +46,7 @@ def run_with_kills(monkeypatch, path, calibration, every, **options):
 @pytest.mark.parametrize(("hamiltonian", "every"), [(False, 1), (True, 23)])
 def test_the_default_sampler_resumes_to_the_same_draws(monkeypatch, tmp_path, hamiltonian, every):
     if hamiltonian:
-        monkeypatch.setattr(batched, "sample_independently", lambda *_: None)
+        monkeypatch.setattr(batched, "sample_by_resampling", lambda *_: None)
     calibration = koh.Calibration(GRAVITY, DROPS, discrepancy=not hamiltonian)
     resumed, deaths = run_with_kills(monkeypatch, tmp_path, calibration, every, ess=400 if hamiltonian else 8000)
     whole = calibration.run(ess=resumed.settings["ess"], seed=resumed.settings["seed"])

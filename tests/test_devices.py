@@ -7,6 +7,7 @@ therefore makes no tensor on the wrong device, and reads no value back to the ho
 import copy
 import types
 
+import gpytorch
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,6 +33,14 @@ CASES = {
     "D-joint": ("D", IRREGULAR),
     "D-modular": ("D", {"fit": "modular", "nugget": 1e-4, "sharing": "shared"}),
 }
+VARIANTS = {
+    "inducing": {"surrogate": koh.Surrogate(fit="modular", inducing=12)},
+    "correlated-surrogate": {"surrogate": koh.Surrogate(outputs="correlated", fit="modular")},
+    "basis": {"surrogate": koh.Surrogate(outputs="basis"), "discrepancy": True},
+    "correlated-discrepancy": {"discrepancy": koh.Discrepancy(outputs="correlated")},
+    "scaled": {"discrepancy": koh.Discrepancy(kind="scaled")},
+    "orthogonal": {"discrepancy": koh.Discrepancy(kind="orthogonal")},
+}
 each_case = pytest.mark.parametrize(("kind", "options"), CASES.values(), ids=CASES)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no CUDA device.")
 
@@ -55,6 +64,25 @@ def convert_module(module, convert):
     return module
 
 
+def on_the_host(function):
+    def wrapped(*arguments, **options):
+        with torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return wrapped
+
+
+def variant(name, device="cpu"):
+    def curves(x, a):
+        return {"u": a * x**0.5, "v": a * a * x}
+
+    x, options = np.linspace(1, 4, 6), VARIANTS[name]
+    model = koh.Model(curves, parameters={"a": koh.Uniform(0, 3)}, outputs=["u", "v"])
+    runs = pd.DataFrame({"x": np.tile(x, 7), "a": np.linspace(0, 3, 7).repeat(6)})
+    runs = runs.assign(**curves(runs["x"], runs["a"])) if "surrogate" in options else None
+    return koh.Calibration(model, {"x": x, **curves(x, 1.5)}, simulations=runs, noise=0.1, device=device, **options)
+
+
 def moved(part, seen):
     """A copy of an object of the library with an empty tensor on the meta device in place of each of its own."""
     if id(part) in seen:
@@ -68,7 +96,7 @@ def moved(part, seen):
     elif isinstance(part, tuple):
         return type(part)(*(moved(item, seen) for item in part))
     elif isinstance(part, dict):
-        return {key: moved(item, seen) for key, item in part.items()}
+        return {moved(key, seen): moved(item, seen) for key, item in part.items()}
     elif isinstance(part, torch.nn.Module) or type(part).__module__.startswith("torchkoh."):
         seen[id(part)] = twin = copy.copy(part)
         vars(twin).update(moved(vars(part), seen))
@@ -105,6 +133,23 @@ def test_the_density_and_its_gradient_stay_on_the_device(kind, options, monkeypa
             else:
                 built = Posterior(host.problem, META, caller=exact and exact.caller)
                 likelihood, space = built.likelihood, built.space
+        check_placement(likelihood, space)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+def test_the_other_processes_are_fitted_and_evaluated_on_the_device(name, monkeypatch):
+    for owner in (gpytorch.constraints.Interval, gpytorch.likelihoods.GaussianLikelihood):
+        monkeypatch.setattr(owner, "__init__", on_the_host(owner.__init__))  # These read their own bounds back.
+    expected = variant(name).density()
+    points = expected.sample_prior(3, np.random.default_rng(0))
+    with META:
+        calibration = variant(name)
+        np.testing.assert_allclose(calibration.density()(points), expected(points), rtol=1e-6)
+    host = calibration._posterior
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        with Building():
+            likelihood, space = moved(host.likelihood, {}), Space(host.space.priors, META)
         check_placement(likelihood, space)
 
 
@@ -148,6 +193,16 @@ def test_cuda_gives_the_same_likelihood_and_gradient(kind, options):
         assert density.device == posterior.device
         answers.append((density.detach().cpu(), torch.autograd.grad(density.sum(), values)[0].cpu()))
     torch.testing.assert_close(*answers, rtol=1e-5, atol=1e-5)
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+def test_cuda_gives_the_same_density_for_the_other_processes(name):
+    """Each device makes its own fit, which ends within the optimiser's tolerance of the other's."""
+    host, device = variant(name).density(), variant(name, "cuda").density()
+    points = np.zeros((2, host.dimension))
+    np.testing.assert_allclose(device(points), host(points), atol=0.5)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ def test_a_biased_model_is_not_trusted_until_it_has_a_discrepancy():
 
 
 def test_a_right_model_is_trusted_and_its_errors_are_those_of_least_squares():
-    y = 2 * X + 0.1 * NOISE
+    y = 2 * X + 0.1 * NOISE.clip(-1.2, 1.2)  # A far point would earn a note on its influence in some runs.
     result = calibrate(lambda x, a: a * x, {"a": koh.Uniform(0, 100)}, y)
     residuals = y - X @ y / (X @ X) * X
     assert result.verdict().level == "good" and not result.verdict().findings

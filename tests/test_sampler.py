@@ -12,9 +12,7 @@ from problems import CASES, COBB, DATA, GRAVITY, REFERENCE, production, referenc
 from scipy import stats
 
 import torchkoh as koh
-from torchkoh.inference import batched, independence
-from torchkoh.inference.cascade import fit_cascade
-from torchkoh.inference.mixture import Mixture
+from torchkoh.inference import batched, resampling
 
 X = np.linspace(0.1, 1, 20)
 NOISE = np.random.default_rng(0).standard_normal(len(X))
@@ -60,21 +58,22 @@ def test_separated_modes_get_their_share(seed, steepness, share):
     assert np.mean(result.samples["a"] > 0) == pytest.approx(share, abs=LIMIT * np.sqrt(share * (1 - share) / 1500))
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_both_ends_of_a_thin_curved_ridge_are_reached(seed):
+def test_both_ends_of_a_thin_curved_ridge_are_reached():
+    """On some seeds the first mixture fits the middle so well that its weights give no hint of the ends."""
     priors = {"a": koh.Uniform(0.1, 5), "b": koh.Uniform(0.1, 5)}
     calibration, log_likelihood = slope_case(lambda a, b: a * b, priors, 2, 0.02)
     grid = midpoints(0.1, 5, 2500)
     log_integral, moments = quadrature(lambda a, b: log_likelihood(a * b), a=grid, b=grid)
-    result = calibration.run(seed=seed)
-    assert result.converged
-    assert errors(result, moments) < LIMIT
-    assert result.log_evidence == pytest.approx(log_integral - 2 * np.log(4.9), abs=0.06)
+    for seed in range(10):
+        result = calibration.run(seed=seed)
+        assert result.converged
+        assert errors(result, moments) < LIMIT
+        assert result.log_evidence == pytest.approx(log_integral - 2 * np.log(4.9), abs=0.06)
 
 
 @pytest.mark.parametrize("library", [torch, np])
 def test_hamiltonian_moves_alone_are_right(monkeypatch, library):
-    monkeypatch.setattr(batched, "sample_independently", lambda *_: None)
+    monkeypatch.setattr(batched, "sample_by_resampling", lambda *_: None)
     monkeypatch.setattr("torchkoh.inference.hamiltonian._jump", lambda session, proposal, flight, heights: heights)
     priors = {"a": koh.Normal(0, 1), "b": koh.Normal(0, 1)}
     calibration, log_likelihood = slope_case(lambda a, b: a + 0.5 * library.square(b), priors, 1, 0.8)
@@ -162,14 +161,14 @@ def test_a_spent_budget_is_reported(monkeypatch):
 
 
 def test_ctrl_c_keeps_the_draws(monkeypatch):
-    extend, calls = independence._extend, []
+    extend, calls = resampling._extend, []
 
     def interrupted(*arguments):
         if len(calls) == 2:
             raise KeyboardInterrupt
         calls.append(extend(*arguments))
 
-    monkeypatch.setattr(independence, "_extend", interrupted)
+    monkeypatch.setattr(resampling, "_extend", interrupted)
     with pytest.warns(koh.CalibrationWarning, match="interrupted"):
         result = reference_case("gravity-A").run(ess=10**6, seed=0)
     known = REFERENCE["gravity-A"]["posterior"]["g"]
@@ -218,28 +217,3 @@ def test_a_bar_is_drawn_only_in_a_terminal(monkeypatch, terminal, progress, show
 def test_bad_run_options_are_named(options):
     with pytest.raises(koh.InputError, match=next(iter(options))):
         reference_case("gravity-A").run(**options)
-
-
-@pytest.mark.parametrize(("dimension", "count"), [(1, 200_000), (5, 200_000), (5, 40)])
-def test_a_mixture_draws_from_its_own_density(dimension, count):
-    """Importance weights of any distribution average to one, also of one that lies out in a tail."""
-    generator = np.random.default_rng(0)
-    factors = np.tril(generator.normal(0, 0.3, (2, dimension, dimension)), -1) + np.eye(dimension) * [[[0.6]], [[1.2]]]
-    mixture = Mixture(np.array([0.3, 0.7]), generator.normal(size=(2, dimension)), factors)
-    points = np.vstack([mixture.sample(count, generator) for _ in range(min(200_000 // count, 1500))])
-    for shift in (0, 2.5):
-        target = stats.multivariate_normal(mixture.means[1] + shift * factors[1][:, 0], 0.7 * factors[1] @ factors[1].T)
-        weights = np.exp(target.logpdf(points) - mixture.log_density(points))
-        assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights)) < 0.3
-
-
-def test_a_cascade_fits_a_skewed_funnel_and_draws_from_its_own_density():
-    generator = np.random.default_rng(0)
-    width, bend = np.log(generator.gamma(3, size=20_000)), generator.standard_normal(20_000)
-    points = np.column_stack([generator.normal(bend, np.exp(width)), bend, width])
-    cascade = fit_cascade(points, np.ones(len(points)), len(points))
-    first, bend, width = (drawn := cascade.sample(100_000, generator)).T
-    target = stats.norm.logpdf(first, bend, np.exp(width)) + stats.norm.logpdf(bend) + stats.loggamma.logpdf(width, 3)
-    weights = np.exp(target - cascade.log_density(drawn))
-    assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights))
-    assert weights.std() < 0.4

@@ -91,9 +91,10 @@ def _jump(session: Session, proposal: Proposal, flight: Flight, heights: Array) 
 def _tune(session: Session, proposal: Proposal, flight: Flight, acceptance: float) -> None:
     flight.step *= math.exp((acceptance - _TARGET_ACCEPTANCE) * 3 / math.sqrt(flight.iteration % (_TUNING // 2) + 4))
     if flight.iteration == _TUNING // 2:
-        points = flight.chains.arrays()[0].reshape(-1, flight.points.shape[1])
-        proposal.add(Weighted(points, np.full(len(points), proposal.rounds[-1].log_evidence), len(points)))
-        proposal.refit(session.generator, grow=True)
+        points, heights = (np.concatenate(part) for part in flight.chains.arrays())
+        even = np.full(len(points), proposal.rounds[-1].log_evidence)
+        proposal.add(session, Weighted(points, even, len(points)), heights)
+        proposal.refit(session, grow=True)
     if flight.iteration == _TUNING:
         flight.chains, flight.acceptance = Chains(flight.chains.most), 0.0
 

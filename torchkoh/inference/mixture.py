@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchkoh.arrays import CPU, Array, as_tensor
 from torchkoh.inference.cascade import Cascade
+from torchkoh.inference.network import Network
 from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import resample
 
@@ -70,7 +71,7 @@ class Mixture:
     weights: Array
     means: Array
     factors: Array
-    partner: Cascade | None = None
+    partner: Cascade | Network | None = None
     partner_share: float = 0.0
 
     def __post_init__(self) -> None:

@@ -12,6 +12,17 @@ from torchkoh.inference.session import Session
 from torchkoh.inference.state import resumable
 
 
+def local_steps(points: Array, mixture: Mixture, generator: np.random.Generator) -> tuple[Array, Array]:
+    """Propose random steps shaped like a nearby component, which follow a ridge round its bends.
+
+    Return the new points and the log Hastings ratios.
+    """
+    (count, dimension), (chosen, before) = points.shape, mixture.choose_components(points, generator)
+    steps = np.einsum("cij,cj->ci", mixture.factors[chosen], generator.standard_normal((count, dimension)))
+    proposed = points + steps * (2.38 / math.sqrt(dimension) * 10 ** generator.uniform(-0.7, 0, (count, 1)))
+    return proposed, mixture.log_memberships(proposed)[chosen, np.arange(count)] - before
+
+
 @resumable
 @dataclass
 class Particles:
@@ -57,12 +68,7 @@ class Particles:
         return self._try(session, proposed, old - new)
 
     def walk(self, session: Session, mixture: Mixture) -> Array:
-        """Take a random step shaped like a nearby component, which follows a ridge round its bends."""
-        generator, (count, dimension), every = session.generator, self.points.shape, np.arange(len(self))
-        chosen, before = mixture.choose_components(self.points, generator)
-        steps = np.einsum("cij,cj->ci", mixture.factors[chosen], generator.standard_normal((count, dimension)))
-        proposed = self.points + steps * (2.38 / math.sqrt(dimension) * 10 ** generator.uniform(-0.7, 0, (count, 1)))
-        return self._try(session, proposed, mixture.log_memberships(proposed)[chosen, every] - before)
+        return self._try(session, *local_steps(self.points, mixture, session.generator))
 
     def evolve(self, session: Session) -> Array:
         """Differential evolution at many scales: whole differences leap between modes, small ones explore."""

@@ -12,9 +12,11 @@ import numpy as np
 from torchkoh.arrays import Array
 from torchkoh.inference import tempering
 from torchkoh.inference.effort import PRIOR_MARGIN, Effort, effort_of
-from torchkoh.inference.importance import Proposal, refine
+from torchkoh.inference.importance import Proposal
+from torchkoh.inference.learning import Learner
 from torchkoh.inference.mixture import Mixture, blend, covariance_of
 from torchkoh.inference.optimisation import Climb, ascend, distinct_modes, laplace, start_climb
+from torchkoh.inference.refining import refine
 from torchkoh.inference.session import Session
 from torchkoh.inference.state import resumable
 from torchkoh.inference.tempering import Population
@@ -105,12 +107,15 @@ def _search(session: Session, state: WarmUp, effort: Effort) -> None:
     parts = [modes.flattened(0.3), blend([population.mixture for population in state.populations])]
     floor = float(session.density.parts(np.vstack([part.means for part in parts]), np.inf)[0].min()) - PRIOR_MARGIN
     witnesses = state.populations[0].particles.joined(state.populations[1].particles)
+    learner = state.proposal.learner if state.proposal else Learner() if effort.learns else None
+    if learner:
+        learner.record(witnesses.points, witnesses.heights, 1.0)
     if state.proposal is not None:
         parts, floor = _with_news(session, state.proposal, blend(parts)), min(floor, state.proposal.floor)
         witnesses = witnesses.joined(state.proposal.witnesses)
     witnesses = witnesses.rows(session.generator.permutation(len(witnesses))[: 2 * effort.particles])
     curved = state.proposal is not None and state.proposal.curved
-    state.proposal = Proposal(blend(parts), floor, witnesses, curved=curved)
+    state.proposal = Proposal(blend(parts), floor, witnesses, curved=curved, learner=learner)
     state.populations, state.climb, state.lonely = [], None, None
 
 
@@ -141,8 +146,9 @@ def warm_up(session: Session) -> tuple[Proposal, WarmUp]:
         if state.lonely is not None:
             _search(session, state, effort)
         assert state.proposal is not None
-        refine(session, state.proposal, effort)
-        state.lonely = _lonely_mass(session, state, state.proposal)
+        refine(session, state.proposal, effort, last=(last := len(state.findings) >= effort.searches))
+        waiting = state.proposal.awaits_network and not last
+        state.lonely = 1.0 if waiting else _lonely_mass(session, state, state.proposal)
         session.commit()
     assert state.proposal is not None
     return state.proposal, state
