@@ -67,25 +67,26 @@ def linear(job, started):
     }
 
 
-def least_seconds(work, argument, job):
-    """For each member of the batch, in the best of several calls."""
-    return min(timeit.repeat(lambda: work(argument), timer=clock, number=1, repeat=1 if job.quick else 5)) / len(
-        argument
-    )
+def seconds_each(work, batch):
+    return timeit.timeit(lambda: work(batch), timer=clock, number=1) / len(batch)
 
 
 def density(job, started):
-    """The bare factorisation gets its best batch size, since large batches fall out of the cache."""
+    """The bare factorisation gets its best batch size, since large batches fall out of the cache.
+
+    The two take turns, so that a change in the machine's speed affects both alike.
+    """
     figures, batch = [], 8 if job.quick else 512
     for rows in (50, 100, 200):
         x = torch.linspace(0, 1, rows, dtype=torch.float64, device=job.device)
         matrix = torch.exp(-((x[:, None] - x) ** 2)) + 0.01 * torch.eye(rows).to(x)
-        stacks = (matrix.repeat(size, 1, 1) for size in (batch // 8, batch // 2, max(batch // 32, 1)))
-        bare = min(least_seconds(torch.linalg.cholesky_ex, stack, job) for stack in stacks)
+        stacks = [matrix.repeat(size, 1, 1) for size in (batch // 8, batch // 2, max(batch // 32, 1))]
         for kind, kernel in product("CB", ("sqexp", None)):
             function = workloads.with_covariance_of(rows, kind, kernel, device=job.device).density()
             points = 0.5 * function.sample_prior(batch, np.random.default_rng(job.seed))
-            ratio = least_seconds(function, points, job) / bare
+            works = [(function, points), *((torch.linalg.cholesky_ex, stack) for stack in stacks)]
+            best = np.min([[seconds_each(*work) for work in works] for _ in range(1 if job.quick else 15)], 0)
+            ratio = float(best[0] / best[1:].min())
             figures.append({"rows": rows, "kind": f"{kind}, {kernel or 'default'}", "ratio": ratio})
     return {"seconds": time.perf_counter() - started, "ratios": figures}
 
