@@ -57,6 +57,16 @@ def test_a_file_and_a_formula_state_the_same_picklable_model(folder):
         assert density.item() == pytest.approx(-np.log(2 * np.pi))
 
 
+@pytest.mark.parametrize("setting", [{"method": "sobol"}, {"seed": 3}, {"workers": 2}])
+def test_a_basis_study_says_which_settings_it_ignores(folder, setting, recwarn):
+    basis = BASE | {"surrogate": {"outputs": "basis"}, "noise": 0.1}
+    plain = parse_study(basis | {"simulations": {"runs": 12}}, folder).calibration()
+    assert not any("ignored" in str(warning.message) for warning in recwarn)
+    with pytest.warns(koh.CalibrationWarning, match="method, seed and workers are ignored"):
+        warned = parse_study(basis | {"simulations": {"runs": 12} | setting}, folder).calibration()
+    assert warned.names == plain.names
+
+
 @pytest.mark.parametrize(
     ("noise", "names"),
     [(0.1, ["g"]), ("HalfNormal(1)", ["g", "noise.sd"]), ("sd (s)", ["g"]), ({"sd": {"t": 0.1}}, ["g"])],

@@ -20,6 +20,7 @@ from torchkoh.errors import InputError, require_count, require_flag
 from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model import Model
+from torchkoh.model.alerts import alert
 from torchkoh.posterior.noise import noise_by_output, noise_columns
 from torchkoh.result import Result
 
@@ -165,6 +166,11 @@ class Study:
             runs = tables["simulations"] = self._simulations.read()
         elif self._simulations is not None and self._wants_curves:
             runs = self._simulations.runs
+            if self._simulations != StatedDesign(runs):
+                alert(
+                    "simulations.method, seed and workers are ignored: a basis surrogate makes its curves in this "
+                    "process, on a Latin hypercube. Remove them, or name a table of curves in simulations.file."
+                )
         elif self._simulations is not None:
             runs = self.simulate(progress=progress)
         try:
