@@ -12,9 +12,11 @@ import torch
 from dense import PROFILES
 from problems import CASES, REFERENCE, reference_case
 from scipy import optimize, stats
+from torch.autograd import forward_ad
 from twins import ALL_FIXED, SPECIAL, SURROGATE_ONLY, members, twins
 
 import torchkoh as koh
+from torchkoh.gp.algebra import factorise
 from torchkoh.gp.field import Sites
 from torchkoh.posterior.space import Space
 
@@ -329,3 +331,28 @@ def test_no_global_state_changes():
     assert state() == before and table.equals(untouched)
     assert kernel.raw_lengthscale.dtype == torch.float32 and kernel.raw_lengthscale.requires_grad
     assert not kernel.raw_lengthscale.any()
+
+
+@pytest.mark.parametrize(("overwrite", "gradient"), list(itertools.product([False, True], repeat=2)))
+def test_a_covariance_is_overwritten_only_when_that_is_allowed_and_safe(overwrite, gradient):
+    roots = np.random.default_rng(0).normal(size=(3, 2, 7, 9))
+    matrices = roots @ roots.swapaxes(-1, -2)
+    matrices[1, 0, 4, 4] = -1
+    sound = np.linalg.eigvalsh(matrices)[..., 0] > 0
+    covariance = torch.tensor(matrices, requires_grad=gradient)
+    factor, half_log_determinant = (part.detach().numpy() for part in factorise(covariance, overwrite=overwrite))
+    np.testing.assert_allclose(factor[sound], np.linalg.cholesky(matrices[sound]), atol=1e-12)
+    np.testing.assert_allclose(half_log_determinant, np.where(sound, np.linalg.slogdet(matrices)[1] / 2, np.nan))
+    assert np.array_equal(covariance.detach().numpy(), matrices) == (gradient or not overwrite)
+
+
+def test_an_overwriting_factorisation_can_be_mapped_and_differentiated_forwards():
+    def half_log_determinant(variance):
+        return factorise(variance * torch.eye(4, dtype=torch.float64), overwrite=True)[1]
+
+    variances = torch.tensor([0.5, 4.0], dtype=torch.float64)
+    torch.testing.assert_close(torch.func.vmap(half_log_determinant)(variances), 2 * variances.log())
+    torch.testing.assert_close(torch.func.jacfwd(half_log_determinant)(variances[0]), 2 / variances[0])
+    with forward_ad.dual_level():
+        dual = half_log_determinant(forward_ad.make_dual(variances[1], torch.ones_like(variances[1])))
+        torch.testing.assert_close(forward_ad.unpack_dual(dual).tangent, 2 / variances[1])

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -18,9 +19,26 @@ def student_log_height(degrees: float) -> float:
     return math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
 
 
-def factorise(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the Cholesky factors and half the log determinants, which are NaN for a matrix that failed."""
-    factor, failure = torch.linalg.cholesky_ex(covariance.mT)  # The same matrix, in LAPACK's order of memory.
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether it can be an `out=` argument, which neither differentiation nor the transforms of torch.func allow."""
+    try:
+        tensor.data_ptr()
+    except RuntimeError:  # A transform's tensors have no memory of their own.
+        return False
+    return not tensor.requires_grad and forward_ad.unpack_dual(tensor).tangent is None
+
+
+def factorise(covariance: Tensor, *, overwrite: bool = False) -> tuple[Tensor, Tensor]:
+    """Return the Cholesky factors and half the log determinants, which are NaN for a matrix that failed.
+
+    With `overwrite`, the factors may take the covariance's memory, which spares the CPU a copy.
+    """
+    factor = covariance.mT  # The same matrix, in LAPACK's order of memory.
+    if overwrite and covariance.is_cpu and covariance.is_contiguous() and _is_plain(covariance):
+        failure = covariance.new_empty(covariance.shape[:-2], dtype=torch.int32)
+        torch.linalg.cholesky_ex(factor, out=(factor, failure))
+    else:
+        factor, failure = torch.linalg.cholesky_ex(factor)
     half_log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
     return factor, half_log_determinant.masked_fill(failure != 0, math.nan)
 

@@ -80,7 +80,7 @@ class SurrogateGP(GaussianProcess):
         )
 
     def train_on(self, hyperparameters: Hyperparameters) -> Training:
-        factor, half_log_determinant = factorise(self.run_correlation(hyperparameters))
+        factor, half_log_determinant = factorise(self.run_correlation(hyperparameters), overwrite=True)
         whitened = solve_lower(factor, self.centred)
         misfit, sd = whitened.square().sum((-2, -1)), hyperparameters.sd
         if (relation := hyperparameters.relation) is not None:

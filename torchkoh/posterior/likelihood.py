@@ -121,7 +121,9 @@ class Likelihood:
             return Solved({}, residuals, self.log_pointwise(block, residuals, noise_sd).sum((1, 2)))
         means, log_scatter = block.merge(residuals, noise_sd)
         parts = [fields[name].covariance(part, part) for name, part in projections.items()]
-        factorised = factorise(block.with_noise(reduce(torch.add, parts), noise_sd)) if parts else block.noise_factor
+        factorised = block.noise_factor
+        if parts:
+            factorised = factorise(block.with_noise(reduce(torch.add, parts), noise_sd), overwrite=True)
         assert factorised is not None
         factor, half_log_determinant = factorised
         whitened = solve_lower(factor, means[..., None])
