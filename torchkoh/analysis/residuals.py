@@ -21,11 +21,11 @@ _LEAST_ROWS = 6
 def _mean_and_sd(fit: Fit, component: str) -> Array:
     """(2, rows, outputs)."""
     predictor = Predictor(fit.posterior, fit.thinned(_DRAWS), fit.posterior.problem.measurements.inputs, component)
-    parts = [
-        torch.stack([mean.mean(0), (mean.var(0, correction=0) + variance.mean(0)).sqrt()])
-        for mean, variance in predictor.moments()
-    ]
-    return as_array(torch.cat(parts, 2).mT)
+
+    def statistics(mean: torch.Tensor, variance: torch.Tensor, rows: slice) -> Array:
+        return as_array(torch.stack([mean.mean(0), (mean.var(0, correction=0) + variance.mean(0)).sqrt()]))
+
+    return predictor.reduced(2, statistics).swapaxes(1, 2)
 
 
 @remembered

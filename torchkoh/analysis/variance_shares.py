@@ -67,14 +67,15 @@ def _field_parts(predictor: Predictor) -> Tensor:
 def _variances(fit: Fit, request: Request, draws: int) -> Array:
     """(parts, outputs, n)."""
     predictor = Predictor(fit.posterior, fit.thinned(draws), request.inputs, "process", request.noise_factors)
-    degrees, pieces, start = fit.posterior.problem.noise.degrees, [], 0
-    for mean, variance in predictor.moments():
-        rows = slice(start, start := start + mean.shape[-1])
+    degrees = fit.posterior.problem.noise.degrees
+
+    def statistics(mean: Tensor, variance: Tensor, rows: slice) -> Array:
         noise = predictor.noise_squares(predictor.values, mean, rows).mean(0)
         noise = noise * (1 if degrees is None else degrees / (degrees - 2))
-        pieces.append(torch.stack([mean.var(0, correction=0), variance.mean(0), noise]))
-    (between, within, noise), fields = torch.cat(pieces, 2), _field_parts(predictor)
-    return as_array(torch.stack([between, *fields, noise + (within - fields.sum(0)).clamp_min(0)]))
+        return as_array(torch.stack([mean.var(0, correction=0), variance.mean(0), noise]))
+
+    (between, within, noise), fields = predictor.reduced(3, statistics), as_array(_field_parts(predictor))
+    return np.stack([between, *fields, noise + (within - fields.sum(0)).clip(min=0)])
 
 
 def share_table(fit: Fit, inputs: Any) -> tuple[pd.DataFrame, list[str]]:

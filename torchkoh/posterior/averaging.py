@@ -56,11 +56,12 @@ def _summarise(mean: Tensor, variance: Tensor) -> Array:
 
 def summarise(predictor: Predictor) -> Array:
     """The mean, sd, and ends of the central 95% interval, (4, outputs, n)."""
-    parts = []
-    for mean, variance in predictor.moments():
+
+    def statistics(mean: Tensor, variance: Tensor, rows: slice) -> Array:
         pieces = zip(mean.flatten(1).split(256, 1), variance.flatten(1).split(256, 1), strict=True)
-        parts.append(np.hstack([_summarise(*piece) for piece in pieces]).reshape(4, *mean.shape[1:]))
-    return np.concatenate(parts, axis=2)
+        return np.hstack([_summarise(*piece) for piece in pieces]).reshape(4, *mean.shape[1:])
+
+    return predictor.reduced(4, statistics)
 
 
 def _require_joint_size(predictor: Predictor) -> None:

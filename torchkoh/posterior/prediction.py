@@ -1,6 +1,6 @@
 """Predictions: a Gaussian for each draw of the unknowns, conditioned on the runs and the measurements."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, reduce
 
 import numpy as np
@@ -169,6 +169,15 @@ class Predictor:
             if self.component == "observation":
                 variance += self.noise_squares(self.values, mean, rows) * self._inflations()
             yield mean, variance
+
+    def reduced(self, count: int, statistics: Callable[[Tensor, Tensor, slice], Array]) -> Array:
+        """`count` statistics, (count, outputs, n), each part from the moments at some rows of the inputs."""
+        # Filled in place: small arrays kept among the large temporaries would stop the heap from reusing their space.
+        whole, start = np.empty((count, self.outputs, len(self.inputs))), 0
+        for mean, variance in self.moments():
+            rows = slice(start, start := start + mean.shape[-1])
+            whole[..., rows] = statistics(mean, variance, rows)
+        return whole
 
     @torch.no_grad()
     def curves(self, generator: np.random.Generator) -> Iterator[Tensor]:
