@@ -107,7 +107,7 @@ def test_resampled_chains_are_worth_their_reported_ess(shift, width):
     for _ in range(repeats):
         x = generator.normal(shift, width, 3000)
         log_weights = stats.norm.logpdf(x) - stats.norm.logpdf(x, shift, width)
-        chains = Attempt(0, Weighted(x[:, None], log_weights, len(x)), log_weights).chains()
+        chains = Attempt(Weighted(x[:, None], log_weights, len(x)), log_weights).chains()
         scores.append(chains.mean() * np.sqrt(diagnose(chains).ess_bulk[0]))
     assert abs(np.mean(scores)) < LIMIT / np.sqrt(repeats)
     assert np.std(scores) == pytest.approx(1, abs=LIMIT / np.sqrt(2 * repeats))

@@ -39,7 +39,6 @@ class Attempt:
         optimism: How far the weights' own effective size overshot the chains' at the last diagnosis.
     """
 
-    refits: int
     seen: Weighted
     log_weights: Array
     optimism: float = 1.1
@@ -123,14 +122,14 @@ def sample_by_resampling(session: Session, proposal: Proposal, effort: Effort) -
             if not np.isfinite(first.log_weights).any():
                 state["refits"] = _MOST_REFITS + 1
                 return None
-            attempt = state["attempt"] = Attempt(state["refits"], first, first.log_weights)
+            attempt = state["attempt"] = Attempt(first, first.log_weights)
         else:
             session.keep(attempt.draws)
             lacking = 1.03 * (needed / attempt.guessed_ess - 1) * attempt.count
             most = min(8 * effort.proposals, 2 * attempt.count) + attempt.count / 10
             _extend(session, proposal, attempt, min(max(lacking, 0.05 * attempt.count, 200), most))
         session.keep(attempt.draws)
-        guess, last = attempt.guessed_ess, attempt.refits == _MOST_REFITS
+        guess, last = attempt.guessed_ess, state["refits"] == _MOST_REFITS
         spent, afresh, figures = session.density._tally.evaluations > effort.budget, False, {"ess": guess}
         if guess >= needed or spent:
             draws = attempt.draws()
@@ -158,6 +157,6 @@ def sample_by_resampling(session: Session, proposal: Proposal, effort: Effort) -
             proposal.add(session, replace(attempt.seen, points=attempt.seen.points[:, :-1]), attempt.seen.points[:, -1])
             proposal.explore(session, effort.moves)
             proposal.refit(session, grow=True)
-            state.update(refits=attempt.refits + 1, attempt=None)
+            state.update(refits=state["refits"] + 1, attempt=None)
         session.commit()
     return None
