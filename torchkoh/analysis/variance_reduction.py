@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkoh.gp.algebra import solve_lower
+from torchkoh.gp.kernels import product
 from torchkoh.gp.separation import Separation
 from torchkoh.gp.surrogate import SurrogateGP, Training
 
@@ -20,10 +21,7 @@ def _prior(process: SurrogateGP, training: Training, first: Tensor, second: Tens
     factors = zip(
         process.kernels, first.split(widths, 1), second.split(widths, 1), training.hyperparameters.lengths, strict=True
     )
-    by_inputs, by_parameters = (
-        kernel.between(Separation(own, other), length) for kernel, own, other, length in factors
-    )
-    return by_inputs * by_parameters
+    return product([(kernel, Separation(own, other), length) for kernel, own, other, length in factors])
 
 
 def _prior_diagonal(process: SurrogateGP, training: Training, points: Tensor) -> Tensor:

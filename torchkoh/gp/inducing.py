@@ -15,6 +15,7 @@ from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.observations import Runs
 from torchkoh.gp.algebra import add_diagonal, factorise
 from torchkoh.gp.field import Hyperparameters
+from torchkoh.gp.kernels import product
 from torchkoh.gp.separation import Separation
 from torchkoh.gp.surrogate import SurrogateGP, Training
 
@@ -39,9 +40,9 @@ def _correlation(
 ) -> tuple[Tensor, Tensor]:
     """That of the inducing points with other points, and of those with themselves, for one output."""
     factors = list(zip(process.kernels, (process.run_inputs, process.run_parameters), points, lengths, strict=True))
-    first, second = (kernel.between(Separation(own, other), length)[0, 0] for kernel, own, other, length in factors)
+    between = product([(kernel, Separation(own, other), length) for kernel, own, other, length in factors])
     diagonals = [kernel.diagonal(other, length)[0, 0] for kernel, _, other, length in factors]
-    return first * second, diagonals[0] * diagonals[1]
+    return between[0, 0], diagonals[0] * diagonals[1]
 
 
 def _condense(
