@@ -192,13 +192,13 @@ def test_they_keep_a_biased_model_near_its_best_fit_and_are_stored_and_reported(
     table = {"x": x, "y": truth(x) + np.random.default_rng(0).normal(0, 0.02, len(x))}
     for kind in ["gp", *KINDS]:
         calibration = koh.Calibration(model, table, noise=0.02, discrepancy=koh.Discrepancy(kind=kind))
-        result = calibration.run(seed=0, progress=False)
+        result = calibration.run(ess=10_000, seed=0, progress=False)
         distances[kind] = np.sqrt(np.mean((result.samples["a"] - x @ truth(x) / (x @ x)) ** 2))
         assert result.converged and np.abs(result.predict(new)["mean"] - truth(new["x"])).max() < 0.05
         result.save(tmp_path / kind)
         pd.testing.assert_frame_equal(koh.load(tmp_path / kind, line).predict(new), result.predict(new))
         pd.testing.assert_frame_equal(koh.load(tmp_path / kind).summary(), result.summary())
-    assert distances["orthogonal"] < 0.03 and distances["scaled"] < 0.86 * distances["gp"]  # 0.74 ± 0.025
+    assert distances["orthogonal"] < 0.03 and distances["scaled"] < 0.8 * distances["gp"]
     assert "orthogonal" in koh.load(tmp_path / "orthogonal").report()
 
 
