@@ -39,7 +39,7 @@ def timed(*, discrepancy: bool) -> koh.Calibration:
     print(
         f"Type {result.type}: converged={result.converged} in {time.process_time() - process:.1f} s of process time "
         f"({fitting:.1f} s to fit the surrogate), {time.perf_counter() - wall:.1f} s on the clock",
-        calibration._posterior.likelihood.surrogate.description,
+        calibration._posterior.emulator.description,
         result.summary()[["mean", "sd", "ess_bulk"]],
         sep="\n",
         flush=True,
@@ -53,7 +53,7 @@ def coverage(posterior: Posterior, count: int) -> None:
         generator, problem = np.random.default_rng([1, index]), posterior.problem
         truth = [prior.sample(1, generator)[0] for prior in PRIORS.values()]
         measured = ringing(TIMES, *truth) + generator.normal(0, NOISE, len(TIMES))
-        fresh = replace(problem, measurements=replace(problem.measurements, outputs=measured[:, None]))
+        fresh = replace(problem, dataset=replace(problem.dataset, outputs=measured[:, None]))
         fit = run_sampler(Session(posterior.with_problem(fresh), 400, index), choose_sampler("auto"))
         levels.append((fit.flat < [*truth, NOISE]).mean(0))
         converged, warned = converged + fit.converged, warned + bool(fit.warnings)

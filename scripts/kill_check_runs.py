@@ -19,7 +19,7 @@ from pathlib import Path
 
 import psutil
 
-from torchkoh.simulation.store import open_store
+from torchkoh.runs.store import open_store
 
 PROGRAM = """
 import sys, time

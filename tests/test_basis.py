@@ -13,10 +13,8 @@ from scipy.interpolate import CubicSpline
 import torchkoh as koh
 from torchkoh.arrays import as_array, as_tensor
 from torchkoh.gp.basis.interpolation import Interpolator
-from torchkoh.posterior import averaging
-from torchkoh.posterior.basis.checks import basis_warnings
-from torchkoh.posterior.basis.prediction import Conditional, draw_residuals
 from torchkoh.posterior.prediction import Predictor
+from torchkoh.posterior.replication import replicate
 
 PRIORS = {"a": koh.Uniform(0.5, 2), "b": koh.Uniform(2, 5)}
 FIXED = {"length_theta": 2.5, "sd": 1.3}
@@ -73,7 +71,7 @@ def test_equals_a_dense_gaussian(t, biased):
     calibration = calibrate(table, noise={"v": "error"}, discrepancy=biased and koh.Discrepancy(priors=BIAS))
     posterior, point = calibration._posterior, {"a": 1.15, "b": 3.3, "noise.sd[u]": 0.03}
     every = np.r_[t, new]
-    mean, model, white = dense_model(posterior.likelihood.surrogate.basis, every, (1.15, 3.3))
+    mean, model, white = dense_model(posterior.emulator.basis, every, (1.15, 3.3))
     bias = biased * np.kron(np.eye(2), 0.01 * matern(every[:, None], every[:, None], 0.6))
     values = np.r_[table["u"], np.full(3, np.nan), table["v"], np.full(3, np.nan)]
     noise = np.r_[np.full(len(every), 0.03), 2 + every] ** 2
@@ -83,9 +81,10 @@ def test_equals_a_dense_gaussian(t, biased):
     assert float(calibration.log_likelihood(point)) == pytest.approx(expected.logpdf(residuals), rel=1e-8)
 
     draw, precision = np.array([[point[name] for name in calibration.names]]), np.linalg.inv(covariance)
-    diagonal, product = posterior.likelihood.state(as_tensor(draw)).solved[0].woodbury.precision()
-    np.testing.assert_allclose(as_array(diagonal)[0, 0], precision.diagonal(), rtol=1e-6)
-    np.testing.assert_allclose(as_array(product)[0, 0], precision @ residuals, rtol=1e-5, atol=1e-6)
+    (solution,) = posterior.likelihood.state(as_tensor(draw)).solutions
+    centres, scales = (as_array(part)[0, 0] for part in solution.leave_one_out())
+    np.testing.assert_allclose(scales**-2, precision.diagonal(), rtol=1e-6)
+    np.testing.assert_allclose((values[known] - centres) / scales**2, precision @ residuals, rtol=1e-5, atol=1e-6)
 
     parts = {"model": (mean, model, white), "process": (mean, model + bias, white)}
     for component, (centre, prior, extra) in (
@@ -94,24 +93,23 @@ def test_equals_a_dense_gaussian(t, biased):
         cross = prior[np.ix_(wanted, known)]
         spread = (prior + np.diag(extra))[np.ix_(wanted, wanted)] - cross @ precision @ cross.T
         predictor, sd = Predictor(posterior, draw, new[:, None], component), np.sqrt(spread.diagonal())
-        figures = averaging.summarise(predictor).reshape(4, -1)
+        figures = predictor.summary().reshape(4, -1)
         np.testing.assert_allclose(figures[0], centre[wanted] + cross @ precision @ residuals, rtol=1e-6, atol=1e-8)
         np.testing.assert_allclose(figures[1], sd, rtol=1e-5)
-        np.testing.assert_allclose((averaging.covariance(predictor) - spread) / np.outer(sd, sd), 0, atol=1e-4)
-    solved = posterior.likelihood.state(as_tensor(draw)).solved[0]
-    errors = Conditional(solved.woodbury, ["model", "discrepancy"], as_tensor(new[:, None])).field_errors()
+        np.testing.assert_allclose((predictor.covariance() - spread) / np.outer(sd, sd), 0, atol=1e-4)
+    errors = solution.condition(["model", "discrepancy"], as_tensor(new[:, None])).field_errors()
     gains = np.zeros((6, len(values)))
     gains[:, wanted], gains[:, known] = np.eye(6), -(model + bias)[np.ix_(wanted, known)] @ precision
     for name, part in errors.items():
         own = (gains @ (model if name == "model" else bias) * gains).sum(1) + (name == "model") * white[wanted]
         np.testing.assert_allclose(as_array(part).reshape(-1), own, rtol=1e-4)
     if t is GRID:
-        drawn = averaging.draw(
-            Predictor(posterior, draw.repeat(2000, 0), new[:, None], component), np.random.default_rng(0)
-        )
+        drawn = Predictor(posterior, draw.repeat(2000, 0), new[:, None], component).draws(np.random.default_rng(0))
         np.testing.assert_allclose((np.cov(drawn.T) - spread) / np.outer(sd, sd), 0, atol=0.12)
         generator = np.random.default_rng(0)
-        made = np.vstack([as_array(draw_residuals(solved.woodbury, generator))[0] for _ in range(200)])
+        made = np.vstack(
+            [replicate(posterior, draw[0], generator).problem.dataset.values - mean[known] for _ in range(200)]
+        )
         assert np.mean(made @ precision * made) == pytest.approx(1, abs=0.05)
 
 
@@ -121,16 +119,16 @@ def test_a_long_curve_interpolates_its_discrepancy_and_says_when_that_is_too_coa
     low_rank = calibrate(table, noise=0.02, **settings)
     dense = calibrate(table, noise=koh.Noise(covariance=0.02**2 * np.eye(300)), **settings)
     assert float(low_rank.log_likelihood(point)) == pytest.approx(float(dense.log_likelihood(point)), abs=0.01)
-    assert "50 knots" in low_rank._posterior.likelihood.surrogate.description
-    assert not basis_warnings(low_rank._posterior, np.array([[1.1, 3.4]]))
+    assert "50 knots" in low_rank._posterior.approximations[0]
+    assert not low_rank._posterior.check(np.array([[1.1, 3.4]]))
     rough = calibrate(table, outputs=["u"], noise=0.02, discrepancy=koh.Discrepancy(priors={**BIAS, "length": 0.03}))
-    assert "finer detail" in basis_warnings(rough._posterior, np.array([[1.1, 3.4]]))[0]
+    assert "finer detail" in rough._posterior.check(np.array([[1.1, 3.4]]))[0].text
     coarse = calibrate(table, runs_on(np.linspace(0, 2, 6)), outputs=["u"], noise=0.02)
-    assert "too coarse" in basis_warnings(coarse._posterior, np.array([[1.1, 3.4]]))[0]
+    assert "too coarse" in coarse._posterior.check(np.array([[1.1, 3.4]]))[0].text
 
 
 def test_the_truncation_error_covers_new_curves():
-    basis = calibrate(measured_at(GRID))._posterior.likelihood.surrogate.basis
+    basis = calibrate(measured_at(GRID))._posterior.emulator.basis
     sets = np.random.default_rng(1).uniform([0.5, 2], [2, 5], (300, 2))
     size = np.sqrt(np.square(basis.functions).sum(-1).mean(1))[:, None]
     curves = ((np.stack(swing(GRID, sets[:, :1], sets[:, 1:]), 1) - basis.mean) / size).reshape(300, -1)
@@ -164,9 +162,9 @@ def test_named_outputs_without_inputs_equal_a_dense_gaussian():
     runs = pd.DataFrame(np.c_[SETS, swing(GRID + 0.1, SETS[:, :1], SETS[:, 1:])[0]], columns=["a", "b", *names])
     model, measured = koh.Model(parameters=PRIORS, inputs=[], outputs=names), table["u"].to_numpy()[None]
     calibration = koh.Calibration(model, measured, simulations=runs, surrogate=BASIS, noise=0.02)
-    basis = calibration._posterior.likelihood.surrogate.basis
+    basis = calibration._posterior.emulator.basis
     mean, functions, white = basis.mean[:, 0], basis.functions[:, 0], basis.white
-    field = calibration._posterior.likelihood.surrogate.field(as_tensor([[1.1, 3.4]]))
+    field = calibration._posterior.emulator.field(as_tensor([[1.1, 3.4]]))
     root, mean = functions * as_array(field.sds), mean + functions[:, :3] @ as_array(field.weights[0])
     expected = stats.multivariate_normal(mean, root @ root.T + np.diag(white + 0.02**2)).logpdf(measured[0])
     assert float(calibration.log_likelihood({"a": 1.1, "b": 3.4})) == pytest.approx(expected, rel=1e-8)

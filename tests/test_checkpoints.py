@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from emcee import moves
 from kill_check import check_calibration
 from problems import DATA, GRAVITY, fall_time
 
@@ -144,3 +145,21 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 
 def test_a_real_kill(tmp_path):
     assert check_calibration(tmp_path, kills=2, ess=60_000) == []
+
+
+@pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda size: koh.Emcee(moves=moves.StretchMove(size), steps=20),
+        lambda size: koh.Emcee(moves=[(moves.DEMove(), 1), (moves.GaussianMove(size), 1)], steps=20),
+        lambda size: koh.VBMC(options={"tol_stable_count": 10 * size}),
+    ],
+)
+def test_settings_that_are_not_plain_numbers_tell_runs_apart(make, tmp_path):
+    calibration, sampler = koh.Calibration(GRAVITY, DROPS, noise=0.1), make(2)
+    limit = 1e-3 if isinstance(sampler, koh.VBMC) else None
+    for same in (sampler, sampler, make(2)):
+        calibration.run(same, directory=tmp_path, max_seconds=limit)
+    with pytest.raises(koh.InputError, match=r"options.*overwrite=True"):
+        calibration.run(make(3), directory=tmp_path)

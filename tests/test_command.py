@@ -10,9 +10,9 @@ import pytest
 from kill_check_runs import alive
 
 import torchkoh as koh
-from torchkoh.simulation.outcomes import RunError
-from torchkoh.simulation.placeholders import fill
-from torchkoh.simulation.reading import read_outputs
+from torchkoh.runs.outcomes import RunError
+from torchkoh.runs.placeholders import fill
+from torchkoh.runs.reading import read_outputs
 
 PYTHON = [sys.executable, "-S"]
 

@@ -6,6 +6,8 @@ therefore makes no tensor on the wrong device, and reads no value back to the ho
 
 import copy
 import types
+from dataclasses import replace
+from functools import partial
 
 import gpytorch
 import numpy as np
@@ -17,10 +19,10 @@ from torch.overrides import TorchFunctionMode
 from twins import twins
 
 import torchkoh as koh
-from torchkoh.posterior import sizing
-from torchkoh.posterior.devices import choose_device
+from torchkoh.devices import choose_device
+from torchkoh.parameters.space import ParameterSpace
+from torchkoh.posterior import batch_size
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.space import Space
 
 META = torch.device("meta")
 IRREGULAR = {"layout": "replicates apart gaps", "noise": {"u": "s"}}
@@ -95,6 +97,8 @@ def moved(part, seen):
         return type(part)(moved(item, seen) for item in part)
     elif isinstance(part, tuple):
         return type(part)(*(moved(item, seen) for item in part))
+    elif isinstance(part, partial):
+        return partial(moved(part.func, seen), *moved(part.args, seen))
     elif isinstance(part, dict):
         return {moved(key, seen): moved(item, seen) for key, item in part.items()}
     elif isinstance(part, torch.nn.Module) or type(part).__module__.startswith("torchkoh."):
@@ -124,14 +128,13 @@ def test_the_stand_in_notices_a_stray_tensor_and_a_round_trip():
 @each_case
 def test_the_density_and_its_gradient_stay_on_the_device(kind, options, monkeypatch):
     host = twins(kind, **options).calibration._posterior
-    exact, surrogate = host.likelihood.exact, host.likelihood.surrogate
     monkeypatch.setattr(torch.nn.Module, "_apply", convert_module)
     with FakeTensorMode(allow_non_fake_inputs=True):
         with Building():
-            if surrogate and surrogate.fit == "modular":  # Fitting needs values, so it is done on the CPU.
-                likelihood, space = moved(host.likelihood, {}), Space(host.space.priors, META)
+            if host.simulator.prepared.fit == "modular":  # Fitting needs values, so it is done on the CPU.
+                likelihood, space = moved(host.likelihood, {}), ParameterSpace(META, host.space.priors).close()
             else:
-                built = Posterior(host.problem, META, caller=exact and exact.caller)
+                built = Posterior(host.problem, META, host.simulator.prepared)
                 likelihood, space = built.likelihood, built.space
         check_placement(likelihood, space)
 
@@ -149,7 +152,7 @@ def test_the_other_processes_are_fitted_and_evaluated_on_the_device(name, monkey
     host = calibration._posterior
     with FakeTensorMode(allow_non_fake_inputs=True):
         with Building():
-            likelihood, space = moved(host.likelihood, {}), Space(host.space.priors, META)
+            likelihood, space = moved(host.likelihood, {}), ParameterSpace(META, host.space.priors).close()
         check_placement(likelihood, space)
 
 
@@ -176,9 +179,9 @@ def test_the_default_device():
 def test_batches_on_a_gpu_follow_its_free_memory(monkeypatch):
     likelihood, memory = twins("D").calibration._posterior.likelihood, types.SimpleNamespace(free=2**27)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (memory.free, 2**40))
-    small = sizing.workload_of(likelihood, torch.device("cuda", 0)).batch
+    small = batch_size.workload_of(likelihood, torch.device("cuda", 0)).batch
     memory.free *= 4
-    assert sizing.workload_of(likelihood, torch.device("cuda", 0)).batch == 4 * small
+    assert batch_size.workload_of(likelihood, torch.device("cuda", 0)).batch == 4 * small
 
 
 @needs_cuda
@@ -186,9 +189,11 @@ def test_batches_on_a_gpu_follow_its_free_memory(monkeypatch):
 def test_cuda_gives_the_same_likelihood_and_gradient(kind, options):
     pair = twins(kind, **options)
     host, answers = pair.calibration._posterior, []
-    fitted = host.likelihood.surrogate.fitted if host.likelihood.surrogate else None
-    for posterior in (host, Posterior(host.problem, choose_device("cuda"), fitted=fitted)):
-        values = posterior.stack(pair.draws(5))[0].requires_grad_()
+    for posterior in (
+        host,
+        Posterior(host.problem, choose_device("cuda"), replace(host.simulator.prepared, caller=None)),
+    ):
+        values = posterior.space.stack(pair.draws(5))[0].requires_grad_()
         density = posterior.log_likelihood(values)
         assert density.device == posterior.device
         answers.append((density.detach().cpu(), torch.autograd.grad(density.sum(), values)[0].cpu()))

@@ -116,7 +116,7 @@ def test_likelihood_and_predictions_equal_dense(kind, scaling, outputs, surrogat
         np.testing.assert_allclose(means[index].ravel(), mean, atol=1e-5)
         np.testing.assert_allclose(covariances[index], covariance, atol=1e-6)
         np.testing.assert_allclose(variances[index].ravel(), covariance.diagonal(), atol=1e-6)
-    assert posterior.differentiable
+    assert posterior.simulator.differentiable
     tracked = torch.tensor(values[:2], requires_grad=True)
     assert torch.autograd.gradcheck(posterior.log_likelihood, tracked, eps=1e-5, atol=1e-3)
 

@@ -7,7 +7,7 @@ from problems import reference_case
 
 import torchkoh as koh
 from torchkoh.inference.diagnostics import diagnose
-from torchkoh.inference.walkers import diagnose_ensembles
+from torchkoh.inference.ensemble import diagnose_ensembles
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 

@@ -16,7 +16,7 @@ from torchkoh.app.gui.form import Form
 from torchkoh.app.gui.model_file import ModelFile
 from torchkoh.app.keys import StudyError
 from torchkoh.app.study.study import parse_study, read_study
-from torchkoh.priors import FAMILIES
+from torchkoh.parameters.families import FAMILIES
 
 
 @pytest.fixture

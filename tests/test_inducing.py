@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import torchkoh as koh
 from torchkoh.gp.algebra import gaussian_terms
-from torchkoh.posterior import sizing
+from torchkoh.posterior import batch_size
 
 MEASURED, RUNS = (pd.read_csv(DATA / "borehole" / f"{name}.csv") for name in ("experiments", "simulations"))
 
@@ -29,7 +29,7 @@ def test_it_equals_dense_fitc():
     calibration = koh.Calibration(
         model, table, simulations=np.hstack([points, outputs]), surrogate=surrogate, noise=0.1, standardize=False
     )
-    term = calibration._posterior.likelihood.surrogate
+    term = calibration._posterior.emulator
     inducing, sites = np.hstack([term.process.run_inputs, term.process.run_parameters]), np.column_stack([x, [0.4] * 3])
 
     def kernel(p, q):
@@ -82,8 +82,8 @@ def test_a_covariance_that_cannot_fit_is_refused_at_once():
 def test_batches_on_a_gpu_follow_its_free_memory(monkeypatch):
     sizes = []
     for gigabytes in (1e-4, 1, 16):
-        monkeypatch.setattr(sizing, "free_bytes", lambda device, free=gigabytes * 2**30: free)
-        sizes.append(sizing._batch(2**14, 1, torch.device("cuda")))
+        monkeypatch.setattr(batch_size, "free_bytes", lambda device, free=gigabytes * 2**30: free)
+        sizes.append(batch_size._batch(2**14, 1, torch.device("cuda")))
     assert sizes == [1, 256, 4096]
 
 
@@ -101,8 +101,22 @@ def test_anchors_change_the_likelihood_by_little(outputs):
         model, measured, simulations=runs, surrogate=surrogate, noise={"flow": 1.5, "root": 0.1}
     )
     values = {"Kw": generator.uniform(10900, 11500, 20), "Tu": generator.uniform(7e4, 1e5, 20), "Tl": 90.0}
-    term, quick = calibration._posterior.likelihood.surrogate, calibration.log_likelihood(values)
+    term, quick = calibration._posterior.emulator, calibration.log_likelihood(values)
     assert "interpolated" in term.description
     term.anchors = None
     exact = calibration.log_likelihood(values)
     assert 0 < (quick - exact).std() < 0.01 * exact.std()
+
+
+def test_a_stacked_problem_is_charged_for_one_matrix(monkeypatch):
+    names, x = [f"y{index}" for index in range(20)], np.linspace(0, 1, 100)
+    model = koh.Model(lambda x, a: (a * x,) * 20, parameters={"a": koh.Uniform(0, 2)}, outputs=names)
+    table, bias = {"x": x, **dict.fromkeys(names, x)}, koh.Discrepancy(kind="orthogonal")
+    monkeypatch.setattr(batch_size, "free_bytes", lambda device: 1e9)  # Its one matrix has 32 MB.
+    assert koh.Calibration(model, table, discrepancy=bias).type == "C"
+
+
+def test_a_prior_for_the_nugget_chooses_the_fit_that_has_one():
+    surrogate = koh.Surrogate(priors={"nugget": 1e-6})
+    calibration = koh.Calibration(GRAVITY, {"h": [5, 40], "t": [1, 2.9]}, simulations=12, surrogate=surrogate)
+    assert calibration.surrogate_fit == "modular"

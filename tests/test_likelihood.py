@@ -17,8 +17,7 @@ from twins import ALL_FIXED, SPECIAL, SURROGATE_ONLY, members, twins
 
 import torchkoh as koh
 from torchkoh.gp.algebra import factorise
-from torchkoh.gp.field import Sites
-from torchkoh.posterior.space import Space
+from torchkoh.parameters.space import ParameterSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 NOISES = [None, 0.3, koh.Gamma(2, 8), "s", {"u": koh.HalfNormal(1)}]
@@ -252,7 +251,7 @@ def test_log_posterior_adds_the_priors(every_prior):
 
 @pytest.mark.parametrize("index", range(len(PRIORS)))
 def test_the_change_of_variables_keeps_the_prior(every_prior, index):
-    space, frozen = Space({"p": every_prior.priors[f"p{index}"]}), PRIORS[index][1]
+    space, frozen = ParameterSpace(stored={"p": every_prior.priors[f"p{index}"]}).close(), PRIORS[index][1]
     points = torch.linspace(-40, 40, 16001, dtype=torch.float64)[:, None]
     values, log_density = space.constrain(points)
     mass = log_density.exp().numpy() * 0.005
@@ -264,35 +263,13 @@ def test_the_change_of_variables_keeps_the_prior(every_prior, index):
 
 def test_a_space_keeps_its_columns_apart(every_prior):
     points = torch.from_numpy(np.random.default_rng(0).normal(size=(3, len(PRIORS))))
-    values, log_density = Space(every_prior.priors).constrain(points)
-    each = [Space({"p": prior}).constrain(points[:, [i]]) for i, prior in enumerate(every_prior.priors.values())]
+    values, log_density = ParameterSpace(stored=every_prior.priors).close().constrain(points)
+    each = [
+        ParameterSpace(stored={"p": prior}).close().constrain(points[:, [i]])
+        for i, prior in enumerate(every_prior.priors.values())
+    ]
     np.testing.assert_allclose(values, torch.cat([value for value, _ in each], 1))
     np.testing.assert_allclose(log_density, sum(density for _, density in each))
-
-
-@pytest.mark.parametrize("options", [{"layout": "gaps"}, {"sharing": "shared"}, {"kernel": "sum"}], ids=str)
-def test_the_gpytorch_modules_agree_with_the_fast_path(options):
-    pair = twins("D", nugget=1e-3, **options)
-    posterior = pair.calibration._posterior
-    surrogate, discrepancy = posterior.likelihood.surrogate, posterior.likelihood.discrepancy
-    inputs = torch.tensor([[0.2, 15], [0.5, 30], [0.9, 22]], dtype=torch.float64)
-    tasks, module = torch.arange(2).repeat_interleave(3)[:, None], surrogate.process
-    assert isinstance(module, gpytorch.models.ExactGP) and isinstance(discrepancy.process, gpytorch.models.ExactGP)
-
-    batch = posterior.stack(pair.draws(2))[0]
-    prior = module.train()(*module.train_inputs, hyperparameters=surrogate.slots(batch))
-    fast = surrogate.training(batch).log_marginal
-    np.testing.assert_allclose(module.likelihood(prior).log_prob(module.train_targets), fast, rtol=1e-8)
-    module.eval(), discrepancy.process.eval()
-    for values in batch.split(1):
-        with_parameters = torch.cat([inputs, values[:, :2].expand(3, 2)], 1)
-        for term, points in ((surrogate, with_parameters), (discrepancy, inputs)):
-            stock = term.process(points.repeat(2, 1), tasks, hyperparameters=term.slots(values))
-            field = term.field(values)
-            projection = field.project(Sites(inputs))
-            blocks = field.covariance(projection, projection)[0].expand(2, 3, 3)
-            np.testing.assert_allclose(stock.covariance_matrix[0], torch.block_diag(*blocks), rtol=1e-6, atol=1e-9)
-            np.testing.assert_allclose(stock.mean[0], 0 if projection.mean is None else projection.mean.flatten())
 
 
 @pytest.mark.parametrize("kind", "ABCD")

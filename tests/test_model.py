@@ -10,9 +10,9 @@ from scipy.integrate import solve_ivp
 
 from torchkoh.arrays import as_tensor
 from torchkoh.errors import InputError
-from torchkoh.model import Model
+from torchkoh.model.definition import Model
 from torchkoh.model.probing import choose_caller
-from torchkoh.priors.families import Uniform
+from torchkoh.parameters.families import Uniform
 
 PRIORS = {"a": Uniform(1, 2), "b": Uniform(0.1, 1)}
 X = np.linspace(0.5, 2, 4)
@@ -97,7 +97,7 @@ def test_a_stray_reduction_does_not_mix_the_batch(function, expected, warned):
     caller, notes = prepare(function)
     np.testing.assert_allclose(evaluate(caller)[:, 0], expected)
     assert not caller.batched
-    assert ["one set at a time" in note for note in notes] == [True] * warned
+    assert ["one set at a time" in note.text for note in notes] == [True] * warned
 
 
 def test_a_stray_reduction_contradicts_a_stated_kind():

@@ -8,8 +8,7 @@ import pytest
 from scipy import stats
 
 import torchkoh as koh
-from torchkoh.analysis.next_runs import chances_of_success, targets_of
-from torchkoh.analysis.variance_reduction import choose_greedily
+from torchkoh.analysis.next_runs import chances_of_success, choose_greedily, targets_of
 from torchkoh.app.command_line import main
 from torchkoh.app.study.study import read_study
 from torchkoh.arrays import as_tensor
@@ -61,7 +60,7 @@ def test_greedy_choice_equals_brute_force(waves):
 
     for _ in range(5):
         expected.append(min((row for row in range(25) if row not in expected), key=lambda row: error([*expected, row])))
-    term = result._fit.posterior.likelihood.surrogate
+    term = result._fit.posterior.emulator
     parts = map(as_tensor, (targets, weights, candidates, np.ones(25)))
     assert choose_greedily(term.process, term.frozen, *parts, 5) == expected
 

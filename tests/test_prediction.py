@@ -12,7 +12,8 @@ from scipy import stats
 from twins import SPECIAL, SURROGATE_ONLY, members, twins
 
 import torchkoh as koh
-from torchkoh.posterior import averaging, prediction
+from torchkoh.gp.algebra import sample_gaussian
+from torchkoh.posterior import prediction
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 NEW = pd.DataFrame({"x": [0.3, 0.7, 0.3], "z": [18.0, 33, 18], "s": [0.2, 0.6, 0.4], "r": [1.0, 2, 3]})
@@ -96,7 +97,7 @@ def test_an_entry_known_to_rounding_leaves_the_other_draws_alone():
     covariance = torch.eye(4, dtype=torch.float64)
     covariance[0], covariance[:, 0] = -1e-17, -1e-17
     mean = covariance.new_zeros((5000, 4))
-    drawn = averaging.sample_gaussian(mean, covariance.expand(5000, 4, 4), np.random.default_rng(0))
+    drawn = sample_gaussian(mean, covariance.expand(5000, 4, 4), np.random.default_rng(0))
     np.testing.assert_allclose(np.cov(drawn.T), covariance, atol=0.06)
 
 
@@ -208,3 +209,23 @@ def test_bad_requests(options, method, arguments, cause):
     pair = twins("A", **options)
     with pytest.raises(koh.InputError, match=cause):
         getattr(result_at(pair.calibration, pair.draws(2)), method)(**arguments)
+
+
+@pytest.mark.parametrize("degrees", [2.1, 2.5, 4.0])
+def test_student_noise_is_predicted_exactly(degrees):
+    model, noise = (
+        koh.Model(lambda x, a: a * x, parameters={"a": koh.Normal(0, 1)}),
+        koh.Noise(0.5, distribution="student", degrees=degrees),
+    )
+    result = result_at(koh.Calibration(model, {"x": [1.0], "y": [1.0]}, noise=noise), {"a": np.ones(20)})
+    row, exact = result.predict({"x": [2.0]}, "observation").iloc[0], stats.t(degrees, 2, 0.5)
+    np.testing.assert_allclose([row["sd"], row["lower"], row["upper"]], [exact.std(), *exact.interval(0.95)], rtol=1e-4)
+    assert result.predict_covariance({"x": [2.0]}, "observation").item() == pytest.approx(exact.var())
+
+
+def test_an_unmeasured_output_under_a_known_covariance_gets_a_remedy_that_works():
+    model = koh.Model(lambda x, a: (a * x, a + x), parameters={"a": koh.Normal(0, 1)}, outputs=["u", "v"])
+    table, noise = {"x": [1, 2], "u": [1, 2], "v": [np.nan] * 2}, koh.Noise(covariance=np.eye(2))
+    result = result_at(koh.Calibration(model, table, noise=noise), {"a": np.ones(3)})
+    with pytest.raises(koh.InputError, match=r"'v' was never measured.*Leave it out of the model's outputs"):
+        result.predict(component="observation")

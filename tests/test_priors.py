@@ -12,8 +12,9 @@ from torch import distributions as theirs
 
 from torchkoh.arrays import CPU, as_tensor
 from torchkoh.errors import InputError
-from torchkoh.priors import FAMILIES, as_prior, as_prior_or_number
-from torchkoh.priors import families as ours
+from torchkoh.parameters import families as ours
+from torchkoh.parameters.families import FAMILIES
+from torchkoh.parameters.foreign import as_prior, as_prior_or_number
 
 LEVELS = np.array([0.01, 0.2, 0.5, 0.7, 0.99])
 NAMED = [

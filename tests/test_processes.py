@@ -1,5 +1,6 @@
 """Models that take one parameter set at a time: in worker processes, and when they are slow."""
 
+import itertools
 import math
 import os
 import pickle
@@ -21,7 +22,7 @@ import pytest
 import torchkoh as koh
 from torchkoh.arrays import as_tensor
 from torchkoh.cores import available_cores
-from torchkoh.model import probing, spreading
+from torchkoh.model import pool, probing
 
 PRIORS = {"a": koh.Uniform(1, 2)}
 X = np.linspace(0.5, 2, 4)
@@ -31,8 +32,8 @@ MAIN = os.getpid()
 
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):
-    monkeypatch.setattr(spreading, "START_SECONDS", 0)
-    monkeypatch.setattr(spreading, "LEAST_SECONDS", -math.inf)
+    monkeypatch.setattr(pool, "START_SECONDS", 0)
+    monkeypatch.setattr(pool, "LEAST_SECONDS", -math.inf)
 
 
 def prepare(function, **options):
@@ -51,7 +52,7 @@ def test_the_draws_are_the_same_with_and_without_workers():
         model = koh.Model(function, parameters=PRIORS, workers=workers)
         calibration = koh.Calibration(model, {"x": X, "y": 1.2 * X}, noise=0.1)
         result = calibration.run(ess=200, seed=0, progress=False)
-        assert calibration._posterior.likelihood.exact.caller.spreader._pool is None
+        assert calibration._posterior.simulator.caller.pool._pool is None
         return result.samples["a"], len(calls)
 
     (serial, all_calls), (spread, own_calls) = run(1), run(2)
@@ -68,13 +69,13 @@ def test_failures_changed_variables_and_bugs_are_as_in_serial():
         return scale[0] * math.sqrt(2.5 - a) * x if a < 5 else x.misspelt
 
     caller = prepare(function)
-    with closing(caller.spreader) as spreader:
+    with closing(caller.pool) as workers:
         values = evaluate(caller, SETS + 1)
         scale[0] = 2.0
         np.testing.assert_array_equal(evaluate(caller, SETS + 1), 2 * values)
         np.testing.assert_allclose(values, np.sqrt(np.where(SETS < 1.5, 1.5 - SETS, np.nan)) * X)
-        assert spreader.spread == 2 and isinstance(caller.first_error, ValueError)
-        assert pickle.loads(pickle.dumps(spreader)).spread == 0
+        assert workers.spread == 2 and isinstance(caller.first_error, ValueError)
+        assert pickle.loads(pickle.dumps(workers)).spread == 0
         with pytest.raises(AttributeError, match="misspelt"):
             evaluate(caller, SETS + 3.5)
 
@@ -87,12 +88,12 @@ def test_a_fixed_scratch_file_is_noticed_without_a_collision(tmp_path):
     caller = prepare(function)
     with pytest.warns(koh.CalibrationWarning, match="same file.*scratch.*No value from a worker"):
         np.testing.assert_array_equal(evaluate(caller), SETS * X)
-    assert caller.spreader.workers == 1
+    assert caller.pool.workers == 1
 
 
 def test_state_that_workers_cannot_see_is_noticed(monkeypatch):
     caller = prepare(lambda x, a: float(os.environ.get("MODEL_SCALE", 1)) * a * x)
-    with caller.one_run() as doubts:
+    with caller.one_run(doubts := []):
         evaluate(caller)
         monkeypatch.setenv("MODEL_SCALE", "2")
         with pytest.warns(koh.CalibrationWarning, match="other values"):
@@ -100,30 +101,42 @@ def test_state_that_workers_cannot_see_is_noticed(monkeypatch):
     assert len(doubts) == 1 and "workers=1" in doubts[0]
 
 
+def test_a_run_that_used_doubtful_workers_has_not_converged(monkeypatch):
+    def disagree(*arguments):
+        if next(comparisons) > 3:
+            raise pool._DisagreementError("gave other values in a worker process than in this one")
+
+    comparisons, model = itertools.count(), koh.Model(lambda x, a: math.sqrt(a) * x, parameters=PRIORS, workers=2)
+    monkeypatch.setattr(pool, "_compare", disagree)
+    with pytest.warns(koh.CalibrationWarning, match="may have been wrong"):
+        result = koh.Calibration(model, {"x": X, "y": 1.2 * X}, noise=0.1).run(ess=200, seed=0, progress=False)
+    assert not result.converged and not result.verdict().trustworthy and "workers=1" in result.warnings[0]
+
+
 @pytest.mark.parametrize("obstacle", ["pickling", "death"])
 def test_an_obstacle_leaves_the_calls_to_this_process(obstacle):
     held = threading.Lock() if obstacle == "pickling" else None
     caller = prepare(lambda x, a: a * x if held or os.getpid() == MAIN else os._exit(1))
     np.testing.assert_array_equal(evaluate(caller), SETS * X)
-    assert (caller.spreader.workers, caller.spreader._pool) == (1, None)
+    assert (caller.pool.workers, caller.pool._pool) == (1, None)
 
 
 def test_a_quick_model_starts_no_workers_and_repeated_sets_are_called_once(monkeypatch):
-    monkeypatch.setattr(spreading, "START_SECONDS", 1000)
+    monkeypatch.setattr(pool, "START_SECONDS", 1000)
     calls = []
     caller, sets = prepare(lambda x, a: calls.append(a) or a * x), SETS[[3, 1, 3, 0, 1, 7, 9, 3]]
     calls.clear()
     np.testing.assert_array_equal(evaluate(caller, sets), sets * X)
-    assert len(calls) == 5 and caller.spreader._pool is None
+    assert len(calls) == 5 and caller.pool._pool is None
 
 
 SCRIPT = """
 import os, signal, sys, time
 import torchkoh as koh
-from torchkoh.model import spreading
+from torchkoh.model import pool
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell starts background jobs with it ignored.
-spreading.START_SECONDS, spreading.LEAST_SECONDS, main = 0, -1, os.getpid()
+pool.START_SECONDS, pool.LEAST_SECONDS, main = 0, -1, os.getpid()
 
 def function(x, a):
     if os.getpid() != main:
@@ -175,7 +188,7 @@ def test_workers_of_an_unguarded_script_end_with_an_interrupt_and_with_the_scrip
 
 def test_the_number_of_workers(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert available_cores() == spreading.worker_count(None) == 1
+    assert available_cores() == pool.worker_count(None) == 1
     with pytest.raises(koh.InputError, match="workers must be a whole number"):
         koh.Model(lambda a: a, parameters=PRIORS, workers=0)
 

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from gpytorch.models import ExactGP
+
 import torchkoh as koh
 from torchkoh.app.arguments import build_parser
 
@@ -32,7 +34,7 @@ def public_lines():
             yield from arguments(name, value)
         fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         for member in sorted({*dir(value), *fields}) if inspect.isclass(value) else ():
-            if not member.startswith("_"):
+            if not member.startswith("_") and not (name == "Emulator" and hasattr(ExactGP, member)):
                 yield f"{name}.{member}"
                 if inspect.isfunction(method := getattr(value, member, None)):
                     yield from arguments(f"{name}.{member}", method)

@@ -12,8 +12,8 @@ from scipy import stats
 
 import torchkoh as koh
 from torchkoh.inference.chains import Chains
-from torchkoh.inference.nuts import Trajectories
-from torchkoh.priors.families import FAMILIES
+from torchkoh.inference.nuts import NUTSState
+from torchkoh.parameters.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 PRIORS = [
@@ -99,7 +99,7 @@ def test_divergences_are_reported():
 
 
 def test_rare_divergences_only_warn():
-    state = Trajectories(np.zeros((4, 1)), np.ones((4, 1, 1)), Chains(10_000), [1.0] * 4, divergences=1)
+    state = NUTSState(np.zeros((4, 1)), np.ones((4, 1, 1)), Chains(10_000), [1.0] * 4, divergences=1)
     state.chains.add(np.zeros((4, 500, 1)), np.zeros((4, 500)))
     assert state.draws().warnings and not state.draws().problems
 

@@ -119,7 +119,7 @@ def test_every_correlation_has_the_same_prior_and_a_modular_fit_finds_them():
     )
     last = matrices[:, 1, 2] / np.sqrt(matrices[:, 1, 1] * matrices[:, 2, 2])
     assert stats.kstest(last, stats.beta(1.5, 1.5, -1, 2).cdf).pvalue > 1e-4
-    assert related("B", 0.1, "modular")._posterior.likelihood.surrogate.fitted["surrogate.correlation[u,w]"] < -0.5
+    assert related("B", 0.1, "modular")._posterior.emulator.fitted["surrogate.correlation[u,w]"] < -0.5
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy import stats
 
 import torchkoh as koh
 from torchkoh.analysis.residuals import _chance_of_pattern
-from torchkoh.priors.widened import Widened
+from torchkoh.parameters.derived import Widened
 
 X = np.linspace(0.1, 1, 20)
 NOISE = np.random.default_rng(0).standard_normal(len(X))

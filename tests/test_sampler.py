@@ -74,7 +74,7 @@ def test_both_ends_of_a_thin_curved_ridge_are_reached():
 @pytest.mark.parametrize("library", [torch, np])
 def test_hamiltonian_moves_alone_are_right(monkeypatch, library):
     monkeypatch.setattr(batched, "sample_by_resampling", lambda *_: None)
-    monkeypatch.setattr("torchkoh.inference.hamiltonian._jump", lambda session, proposal, flight, heights: heights)
+    monkeypatch.setattr("torchkoh.inference.hamiltonian._jump", lambda session, proposal, state, heights: heights)
     priors = {"a": koh.Normal(0, 1), "b": koh.Normal(0, 1)}
     calibration, log_likelihood = slope_case(lambda a, b: a + 0.5 * library.square(b), priors, 1, 0.8)
     log_evidence, moments = quadrature(

@@ -8,10 +8,10 @@ import torch
 from scipy.integrate import solve_ivp
 
 from torchkoh.errors import InputError
-from torchkoh.model import Model
-from torchkoh.priors.families import LogUniform, Normal, Uniform
-from torchkoh.simulation.design import latin_hypercube
-from torchkoh.simulation.running import run_design
+from torchkoh.model.definition import Model
+from torchkoh.parameters.families import LogUniform, Normal, Uniform
+from torchkoh.runs.design import latin_hypercube
+from torchkoh.runs.running import run_design
 
 INPUTS = np.array([[3.0], [1.0], [2.0]])
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import torchkoh as koh
+from torchkoh.app.slurm.seeds import merge_seeds
 from torchkoh.app.slurm.settings import read_settings
-from torchkoh.app.slurm.submission import job_status, merge_seeds, submit
+from torchkoh.app.slurm.submission import job_status, submit
 from torchkoh.app.study.study import read_study
 
 pytest.importorskip("submitit")

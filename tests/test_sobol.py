@@ -10,7 +10,6 @@ import torch
 from problems import BOREHOLE, DATA, GRAVITY, TRACTION, reference_case
 
 import torchkoh as koh
-from torchkoh.analysis.surrogate_mean import SurrogateMean
 from torchkoh.workflows.sensitivity import plot_sobol, sobol
 
 pytestmark = pytest.mark.filterwarnings("error::torchkoh.CalibrationWarning", "error::RuntimeWarning")
@@ -115,8 +114,8 @@ def test_the_cheap_mean_is_the_surrogates_mean():
             TRACTION, DATA / "traction" / "experiments.csv", simulations=runs, surrogate=koh.Surrogate(fit="modular")
         )
     posterior, points = calibration._posterior, np.array([[0.2], [0.5], [0.7]])
-    term, values = posterior.likelihood.surrogate, torch.tensor([[1.0, 0.2], [1.4, 0.3]], dtype=torch.float64)
-    mean = SurrogateMean(posterior.problem, term, points, posterior.device)
+    term, values = posterior.emulator, torch.tensor([[1.0, 0.2], [1.4, 0.3]], dtype=torch.float64)
+    mean = term.mean_at(torch.tensor(points))
     assert torch.allclose(mean(values), term.field(values).project(Sites(torch.tensor(points), None)).mean)
 
 

@@ -16,7 +16,9 @@ from scipy import stats
 from twins import twins
 
 import torchkoh as koh
-from torchkoh.posterior import defaults
+from torchkoh.inference.ensemble import diagnose_ensembles
+from torchkoh.parameters import defaults
+from torchkoh.storage.archive import read_archive
 
 DROPS, FIXTURES = DATA / "gravity" / "experiments.csv", Path(__file__).parent / "data"
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
@@ -29,14 +31,22 @@ def saved(tmp_path_factory):
     return result, path
 
 
+class Scattered(koh.Sampler):
+    """Draws that depend on no clock, for posteriors that would take long to sample."""
+
+    def sample(self, session):
+        return koh.Draws(session.generator.normal(0, 0.3, (4, 50, session.density.dimension)))
+
+
 @pytest.mark.parametrize(
     ("kind", "options"), [("A", {"noise": "s"}), ("B", {"fit": "modular"}), ("C", {}), ("D", {"fit": "joint"})]
 )
 def test_everything_comes_back(tmp_path, monkeypatch, kind, options):
     calibration = twins(kind, ard=False, **options).calibration
-    result = calibration.run(seed=0, max_seconds=0.3)
+    result = calibration.run(Scattered(), seed=0)
     result.save(tmp_path / "result.nc")
-    monkeypatch.setattr(pickle, "loads", None)
+    for name in ("load", "loads", "Unpickler"):
+        monkeypatch.setattr(pickle, name, None)
     monkeypatch.setattr(defaults, "noise_sd", lambda spread: koh.Gamma(1, 1))
     loaded = koh.load(tmp_path / "result.nc", calibration.model if kind in "AC" else None)
     pd.testing.assert_frame_equal(loaded.summary(), result.summary())
@@ -61,7 +71,7 @@ def test_foreign_priors_kernels_and_awkward_names(tmp_path):
     priors = {"a/b": stats.gamma(90, scale=0.1), "draw": torch.distributions.Normal(0.0, 0.1)}
     model = koh.Model(lambda h, **p: fall_time(h, p["a/b"]) + p["draw"], parameters=priors, outputs=["t"])
     kernel = gpytorch.kernels.MaternKernel(1.5)
-    result = koh.Calibration(model, DROPS, discrepancy=koh.Discrepancy(kernel=kernel)).run(seed=0, max_seconds=0.3)
+    result = koh.Calibration(model, DROPS, discrepancy=koh.Discrepancy(kernel=kernel)).run(seed=0, ess=400)
     result.save(path := tmp_path / "result.nc")
     with pytest.raises(koh.InputError, match="MaternKernel"):
         koh.load(path, model).predict()
@@ -126,3 +136,27 @@ def test_seeds_merge_with_r_hat_across_them():
     for others, message in (([results[1]], "same seed"), ([koh.Calibration(GRAVITY, DROPS).run()], "another problem")):
         with pytest.raises(koh.InputError, match=message):
             koh.merge([results[1], *others])
+
+
+def test_merging_keeps_the_allowance_for_interacting_walkers():
+    class Dependent(koh.Sampler):
+        def sample(self, session):
+            paths = session.generator.normal(size=(4, 1, 200, 1)) + 0.1 * session.generator.normal(size=(4, 16, 200, 1))
+            draws = koh.Draws(paths.reshape(4, -1, 1))
+            draws._diagnostics = diagnose_ensembles(paths, 1)
+            return draws
+
+    results = [koh.Calibration(GRAVITY, DROPS, noise=0.1).run(Dependent(), seed=seed) for seed in range(2)]
+    parts = sum(result.summary()["ess_bulk"].item() for result in results)
+    assert koh.merge(results).summary()["ess_bulk"].item() == pytest.approx(parts) and parts < 2000
+
+
+def test_an_archive_with_a_pickle_is_refused(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "sprung",)
+
+    np.savez(tmp_path / "trap.npz", tree=np.frombuffer(b'{"array": "a"}', np.uint8), a=np.array([Trap()]))
+    with pytest.raises(ValueError, match="pickle"):
+        read_archive((tmp_path / "trap.npz").read_bytes())
+    assert not (tmp_path / "sprung").exists()

@@ -1,7 +1,9 @@
 """Files that earlier releases wrote open whole. tests/data/README.md says how they were made."""
 
+import dataclasses
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,10 @@ from exact import LIMIT
 from stored_cases import CHECKPOINTS, RESULTS, one, predictions, two
 
 import torchkoh as koh
+from torchkoh.numerics import Numerics
+from torchkoh.parameters.families import FAMILIES
+from torchkoh.storage.migrations import MIGRATIONS
+from torchkoh.storage.schema import FORMAT, SCHEMA
 
 FORMAT_1 = Path(__file__).parent / "data" / "format-1"
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
@@ -53,3 +59,36 @@ def test_a_checkpoint_leads_to_the_same_posterior(stage, tmp_path):
     assert ((found["mean"] - stored["mean"]).abs() < LIMIT * share * stored["sd"]).all()
     found, stored = predictions(result), pd.DataFrame(expected["predictions"])
     assert ((found["mean"] - stored["mean"]).abs() < LIMIT * np.sqrt(2 / 50) * stored["sd"]).all()
+
+
+def test_the_schema_has_every_field_and_every_family():
+    assert all(len(names.split()) == len(dataclasses.fields(kind)) for kind, names in SCHEMA.values())
+    assert set(FAMILIES.values()) <= {kind for kind, _ in SCHEMA.values()}
+    assert set(MIGRATIONS) == set(range(1, FORMAT))
+
+
+def test_a_result_keeps_the_constants_with_which_it_was_made(monkeypatch, tmp_path):
+    other = partial(Numerics, basis_share=0.9, basis_directions=2, noise_floor=0.1)
+    with monkeypatch.context() as patch:
+        patch.setattr("torchkoh.posterior.build_problem.Numerics", other)
+        result = RESULTS["B-basis"]().run(ess=400, seed=0, progress=False)
+    result.save(tmp_path / "result.nc")
+    assert "error has 2 direction(s)" in " ".join(result.report().split())
+    pd.testing.assert_frame_equal(predictions(koh.load(tmp_path / "result.nc")), predictions(result))
+
+
+def test_a_surrogate_that_comes_back_changed_is_a_problem(monkeypatch):
+    monkeypatch.setattr("torchkoh.gp.inducing.maximin_subset", lambda points, count, first: np.arange(count))
+    with pytest.warns(koh.CalibrationWarning, match="another likelihood"):
+        result = koh.load(FORMAT_1 / "results" / "B-inducing.nc")
+    assert not result.verdict().trustworthy
+
+
+def test_a_run_resumes_under_the_default_priors_with_which_it_began(monkeypatch, tmp_path):
+    folder, make = shutil.copytree(FORMAT_1 / "checkpoints" / "autoregressive", tmp_path / "run"), RESULTS["C"]
+    began = make().priors
+    monkeypatch.setattr("torchkoh.parameters.defaults.noise_sd", lambda spread: koh.Gamma(100, 100))
+    result = make().run(ess=400, directory=folder, progress=False)
+    assert result._fit.posterior.space.priors == began != make().priors and result.samples["noise.sd"].mean() < 0.1
+    with pytest.raises(koh.InputError, match="default priors"):
+        koh.merge([result, make().run(ess=400, seed=0, progress=False)])

@@ -16,11 +16,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchkoh as koh
+from torchkoh.app.keys import StudyError
 from torchkoh.app.prior_text import parse_prior
 from torchkoh.app.starter import write_starter
-from torchkoh.app.study.study import StudyError, parse_study, read_study
+from torchkoh.app.study.study import parse_study, read_study
 from torchkoh.data.spreadsheet import write_table
-from torchkoh.priors import FAMILIES
+from torchkoh.parameters.families import FAMILIES
 
 FIXTURE = Path(__file__).parent / "data" / "study-1"
 FORMULA = {"formula": {"t": "sqrt(2 * h / g)"}}
@@ -152,7 +153,7 @@ def test_the_runs_of_another_formula_are_not_reused(folder):
 
 def test_other_kinds_of_noise(folder):
     def noise(**table):
-        return parse_study({**BASE, "noise": table}, folder).calibration()._posterior.problem.noise
+        return parse_study({**BASE, "noise": table}, folder).calibration()._posterior.problem.observation
 
     student = noise(distribution="student", degrees=5, sd=0.1, relative=True)
     assert (student.degrees, student.sds, student.relative) == (5, (0.1,), True)
@@ -165,7 +166,7 @@ def test_other_kinds_of_noise(folder):
 def test_a_guarded_name_is_read_back(tmp_path):
     write_table(pd.DataFrame({"x": [1.0, 2.0], "=y": [2.1, 3.9]}), tmp_path / "table.csv")
     model = koh.Model(lambda x, a: a * x, parameters={"a": koh.Uniform(0, 5)}, outputs=["=y"])
-    assert koh.Calibration(model, tmp_path / "table.csv")._posterior.problem.measurements.outputs[1, 0] == 3.9
+    assert koh.Calibration(model, tmp_path / "table.csv")._posterior.problem.dataset.outputs[1, 0] == 3.9
 
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):

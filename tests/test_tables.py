@@ -6,13 +6,13 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchkoh.data.observations import read_measurements, read_runs, with_shared_inputs
-from torchkoh.data.ranges import inputs_outside, posterior_outside, priors_outside
+from torchkoh.data.dataset import read_dataset
+from torchkoh.data.reading import as_table
+from torchkoh.data.runs import points_outside, posterior_outside, priors_outside, read_runs, with_shared_inputs
 from torchkoh.data.scaling import extent, spread
-from torchkoh.data.table import as_table
 from torchkoh.errors import InputError
-from torchkoh.model import Model
-from torchkoh.priors.families import Uniform
+from torchkoh.model.definition import Model
+from torchkoh.parameters.families import Uniform
 
 MODEL = Model(parameters={"g": Uniform(7, 12), "drag": 0.5}, inputs=["h"], outputs=["t"])
 ROWS = np.array([[1, 0.5], [2, np.nan], [3, 1.5]])
@@ -20,7 +20,7 @@ RUNS = {"h": np.linspace(1, 3, 20), "g": np.linspace(12, 7, 20), "t": np.arange(
 
 
 def measured(source, model=MODEL):
-    measurements = read_measurements(model, as_table(source, "experiments"))
+    measurements = read_dataset(model, as_table(source, "experiments"))
     return np.hstack([measurements.inputs, measurements.outputs])
 
 
@@ -133,7 +133,7 @@ def test_runs_may_leave_out_a_fixed_parameter(source):
 def test_failed_runs_are_dropped_and_counted():
     runs, (note,) = runs_of({**RUNS, "t": [np.nan, None, *range(18)]})
     assert_array_equal(runs.parameters[:, 0], RUNS["g"][2:])
-    assert note.startswith("2 of 20 runs")
+    assert note.text.startswith("2 of 20 runs")
 
 
 @pytest.mark.parametrize(
@@ -155,9 +155,9 @@ def test_inputs_are_the_columns_that_both_tables_share():
 
 def test_warnings_outside_the_runs():
     runs, _ = runs_of(RUNS)
-    assert inputs_outside(MODEL, runs, ROWS[:, :1], "measurements") == priors_outside(MODEL, runs) == []
+    assert points_outside(MODEL.inputs, runs, ROWS[:, :1], "measurements") == priors_outside(MODEL, runs) == []
     assert posterior_outside(runs, {"g": np.array([8.0, 9.0])}) == []
-    assert "1 of 2 measurements" in inputs_outside(MODEL, runs, np.array([[2], [30]]), "measurements")[0]
+    assert "1 of 2 measurements" in points_outside(MODEL.inputs, runs, np.array([[2], [30]]), "measurements")[0]
     assert "70% of the prior" in priors_outside(Model(parameters={"g": Uniform(0, 20)}), runs)[0]
     assert "100% of the prior" in priors_outside(Model(parameters={"g": 20}), runs)[0]
     assert "50% of the posterior" in posterior_outside(runs, {"g": np.array([8.0, 20.0])})[0]
@@ -173,4 +173,4 @@ def test_scales_follow_the_units(unit):
 def test_a_failed_run_may_lack_its_inputs_too():
     runs, (note,) = runs_of({name: [None, *values[1:]] for name, values in RUNS.items()})
     assert len(runs.inputs) == 19
-    assert note.startswith("1 of 20 runs")
+    assert note.text.startswith("1 of 20 runs")

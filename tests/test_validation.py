@@ -9,12 +9,14 @@ from scipy import stats
 from twins import members, twins
 
 import torchkoh as koh
-from torchkoh.analysis.conditionals import conditionals
-from torchkoh.analysis.mixtures import Mixtures
+from torchkoh.analysis.leave_one_out import conditionals
 from torchkoh.analysis.predictive_checks import _outliers
 from torchkoh.analysis.smoothing import smooth_rows
+from torchkoh.arrays import as_tensor
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.pareto import smoothed_log_weights
+from torchkoh.observations.distributions import Gaussian, StudentT
+from torchkoh.observations.mixtures import Mixtures
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 X = np.linspace(0.1, 1, 20)
@@ -86,7 +88,7 @@ def test_a_conditional_density_is_a_ratio_of_likelihoods(options):
     table = {"x": [0.2, 0.5, 0.5, 1], "u": [0.5, np.nan, 0.9, 2.2], "v": [2.1, 2.7, 2.4, 3.3]}
     whole = koh.Calibration(model, table, **options)
     values = {name: float(prior.quantile(0.6)) for name, prior in whole.priors.items()}
-    if whole._posterior.problem.noise.covariance is not None:
+    if whole._posterior.problem.observation.covariance is not None:
         options = {"noise": koh.Noise(covariance=0.05 * np.eye(6) + 0.02)}
     rest = koh.Calibration(model, table | {"v": [2.1, np.nan, 2.4, 3.3]}, **options)
     rest._posterior = rest._posterior.with_problem(
@@ -152,7 +154,13 @@ def test_smoothing_many_rows_equals_smoothing_each():
 @pytest.mark.parametrize("degrees", [None, 4.0])
 def test_quantiles_of_mixtures(degrees):
     weights, centres, scales = np.array([[[0.9, 0.1]] * 2, [[0, 30], [1, 1.01]], [[1, 0.1], [2, 2.02]]])
-    points = Mixtures(weights, centres, scales, degrees).quantile(0.975)
+    points = (
+        Mixtures(
+            *map(as_tensor, (centres.T, scales.T)), StudentT(degrees) if degrees else Gaussian(), as_tensor(weights.T)
+        )
+        .quantile(0.975)
+        .numpy()
+    )
     levels = (stats.t(degrees) if degrees else stats.norm).cdf((points[:, None] - centres) / scales)
     np.testing.assert_allclose((weights * levels).sum(1), 0.975, atol=3e-5)
 

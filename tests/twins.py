@@ -117,7 +117,7 @@ def twins(
     if isinstance(nugget, float) or (nugget is None and not modular):
         fixed["surrogate.nugget"] = 1e-8 if nugget is None else nugget
     if modular:
-        fixed |= calibration._posterior.likelihood.surrogate.fitted
+        fixed |= calibration._posterior.emulator.fitted
     dense = Dense(
         function,
         inputs,

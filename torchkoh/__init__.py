@@ -10,6 +10,7 @@ from typing import Any as _Any
 if _TYPE_CHECKING:
     from torchkoh.calibration import Calibration as Calibration
     from torchkoh.data.reading import read_table as read_table
+    from torchkoh.emulator import Emulator as Emulator
     from torchkoh.errors import CalibrationWarning as CalibrationWarning
     from torchkoh.errors import InputError as InputError
     from torchkoh.gp.settings import Discrepancy as Discrepancy
@@ -20,23 +21,22 @@ if _TYPE_CHECKING:
     from torchkoh.inference.session import Sampler as Sampler
     from torchkoh.inference.session import Session as Session
     from torchkoh.inference.variational.engine import VBMC as VBMC
-    from torchkoh.model import Model as Model
+    from torchkoh.model.definition import Model as Model
+    from torchkoh.parameters.families import Beta as Beta
+    from torchkoh.parameters.families import Cauchy as Cauchy
+    from torchkoh.parameters.families import Gamma as Gamma
+    from torchkoh.parameters.families import HalfCauchy as HalfCauchy
+    from torchkoh.parameters.families import HalfNormal as HalfNormal
+    from torchkoh.parameters.families import InverseGamma as InverseGamma
+    from torchkoh.parameters.families import LogNormal as LogNormal
+    from torchkoh.parameters.families import LogUniform as LogUniform
+    from torchkoh.parameters.families import Normal as Normal
+    from torchkoh.parameters.families import TruncatedNormal as TruncatedNormal
+    from torchkoh.parameters.families import Uniform as Uniform
+    from torchkoh.parameters.families import Weibull as Weibull
     from torchkoh.posterior.density import Density as Density
-    from torchkoh.posterior.noise_settings import Noise as Noise
-    from torchkoh.priors.families import Beta as Beta
-    from torchkoh.priors.families import Cauchy as Cauchy
-    from torchkoh.priors.families import Gamma as Gamma
-    from torchkoh.priors.families import HalfCauchy as HalfCauchy
-    from torchkoh.priors.families import HalfNormal as HalfNormal
-    from torchkoh.priors.families import InverseGamma as InverseGamma
-    from torchkoh.priors.families import LogNormal as LogNormal
-    from torchkoh.priors.families import LogUniform as LogUniform
-    from torchkoh.priors.families import Normal as Normal
-    from torchkoh.priors.families import TruncatedNormal as TruncatedNormal
-    from torchkoh.priors.families import Uniform as Uniform
-    from torchkoh.priors.families import Weibull as Weibull
     from torchkoh.result import Result as Result
-    from torchkoh.simulation.command import Command as Command
+    from torchkoh.runs.command import Command as Command
     from torchkoh.workflows.comparison import compare as compare
     from torchkoh.workflows.planning import calibrate_adaptively as calibrate_adaptively
     from torchkoh.workflows.planning import propose_runs as propose_runs
@@ -55,19 +55,20 @@ __version__ = "0.1.0"
 _HOMES = {
     "calibration": "Calibration",
     "data.reading": "read_table",
+    "emulator": "Emulator",
     "errors": "CalibrationWarning InputError",
     "gp.settings": "Discrepancy Surrogate",
     "inference.ensemble": "Emcee",
     "inference.nuts": "NUTS",
     "inference.session": "Draws Sampler Session",
     "inference.variational.engine": "VBMC",
-    "model": "Model",
+    "model.definition": "Model",
     "posterior.density": "Density",
-    "posterior.noise_settings": "Noise",
-    "priors.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
+    "observations.noise": "Noise",
+    "parameters.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
     "TruncatedNormal Uniform Weibull",
     "result": "Result",
-    "simulation.command": "Command",
+    "runs.command": "Command",
     "workflows.comparison": "compare",
     "workflows.planning": "calibrate_adaptively propose_runs rank_experiments",
     "workflows.ranks": "Ranks simulation_based_calibration",

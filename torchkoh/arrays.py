@@ -1,5 +1,6 @@
 """Array types, and the one conversion to float64 tensors."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 CPU = torch.device("cpu")
+LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def as_tensor(values: Any, device: torch.device = CPU) -> torch.Tensor:

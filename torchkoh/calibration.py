@@ -11,21 +11,23 @@ from typing import Any
 
 from torch import Tensor
 
-from torchkoh.analysis.surrogate_checks import surrogate_warnings
+from torchkoh.analysis.surrogate_checks import surrogate_faults
+from torchkoh.devices import choose_device
 from torchkoh.errors import InputError, require_count, require_flag, require_positive, require_seed, warn
 from torchkoh.files import as_path
+from torchkoh.findings import caution
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.inference.fit import Fit
-from torchkoh.inference.running import choose_sampler, describe_sampler, run_sampler
+from torchkoh.inference.running import choose_sampler, run_sampler, run_settings
 from torchkoh.inference.session import Sampler, Session, Update
-from torchkoh.model import Model
+from torchkoh.model.definition import Model
+from torchkoh.parameters.prior import Prior
+from torchkoh.posterior.build_problem import build_problem
 from torchkoh.posterior.density import Density
-from torchkoh.posterior.devices import choose_device
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.statement import state_problem
-from torchkoh.priors import Prior
 from torchkoh.reporting.progress import Progress
 from torchkoh.result import Result
+from torchkoh.simulators.statement import Fitted
 
 
 class _Records:
@@ -49,14 +51,19 @@ class _Records:
         """Open the log for TensorBoard, and return it as an observer of the run."""
         from torchkoh.reporting.tensorboard import TensorBoardLog
 
-        settings = {**self._settings, "seed": self.store.seed, "max_seconds": max_seconds}
+        settings = {
+            "method": self._settings["method"],
+            "ess": self._settings["ess"],
+            "seed": self.store.seed,
+            "max_seconds": max_seconds,
+        }
         self._log = self._stack.enter_context(closing(TensorBoardLog(self.store.path, self.store.posterior, settings)))
         return self._log
 
     def finish(self, fit: Fit) -> None:
         """Store the fit and log it. What cannot be written is added to its warnings."""
-        fit.warnings += self.store.finish(fit)
-        fit.warnings += self._log.finish(fit)
+        for finish in (self.store.finish, self._log.finish):
+            fit.findings += [caution("not_written", text) for text in finish(fit)]
 
 
 class Calibration:
@@ -68,7 +75,8 @@ class Calibration:
     Args:
         model: What is calibrated.
         experiments: The table of measurements.
-        simulations: A table of the model's runs, or how many to make by Latin hypercube. It implies a surrogate.
+        simulations: A table of the model's runs, how many to make by Latin hypercube, or an `Emulator`. It implies a
+            surrogate.
         surrogate: True or a `Surrogate`, to replace the model by a Gaussian process fitted to its runs.
         discrepancy: True or a `Discrepancy`, to infer the model's bias as well.
         noise: The sd of a measurement. None infers one for each output; a number is known; a prior is inferred and
@@ -94,9 +102,12 @@ class Calibration:
         device: Any = "auto",
     ) -> None:
         chosen = choose_device(device)
-        problem, notes = state_problem(model, experiments, simulations, surrogate, discrepancy, noise, standardize)
-        self._posterior = Posterior(problem, chosen)
-        self._notes = [*notes, *self._posterior.notes]
+        prepared = None
+        if isinstance(simulations, Fitted):
+            model, simulations, surrogate, prepared = simulations._reused(model, surrogate, standardize)
+        problem, notes = build_problem(model, experiments, simulations, surrogate, discrepancy, noise, standardize)
+        self._posterior = Posterior(problem, chosen, prepared)
+        self._notes = [*notes, *self._posterior.simulator.findings]
         self._observers: list[Callable[[Update], None]] = []
         warn(self._notes)
 
@@ -126,8 +137,7 @@ class Calibration:
     @property
     def surrogate_fit(self) -> str | None:
         """How the surrogate is fitted, "joint" or "modular"; None if there is none."""
-        surrogate = self._posterior.likelihood.surrogate
-        return surrogate.fit if surrogate else None
+        return self._posterior.simulator.prepared.fit
 
     def log_likelihood(self, values: Mapping[str, Any]) -> Tensor:
         """The differentiable log likelihood, with its Gaussian constant; minus infinity where it fails.
@@ -135,12 +145,12 @@ class Calibration:
         Args:
             values: A scalar or a batch for every name in `names`, in the user's units.
         """
-        stacked, shape = self._posterior.stack(values)
+        stacked, shape = self._posterior.space.stack(values)
         return self._posterior.log_likelihood(stacked).reshape(shape)
 
     def log_posterior(self, values: Mapping[str, Any]) -> Tensor:
         """The log likelihood plus the log prior, in the user's units and without a Jacobian."""
-        stacked, shape = self._posterior.stack(values)
+        stacked, shape = self._posterior.space.stack(values)
         total = self._posterior.space.log_prior(stacked) + self._posterior.log_likelihood(stacked)
         return total.nan_to_num(-math.inf, math.inf, -math.inf).reshape(shape)
 
@@ -186,29 +196,28 @@ class Calibration:
             raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
         require_flag("progress", progress)
         require_flag("overwrite", overwrite)
+        said = {note.text for note in self._notes}
         with ExitStack() as stack:
             observers: list[Callable[[Update], None]] = []
-            records = None
+            posterior, records = self._posterior, None
             if directory is not None:
-                settings = {"method": describe_sampler(sampler), "ess": ess, "seed": seed}
+                settings = run_settings(sampler, ess, seed)
                 records = _Records(stack, as_path("directory", directory), self._posterior, settings, overwrite)
                 if (fit := records.finished(progress)) is not None:
-                    warn(text for text in fit.warnings if text not in self._notes)
+                    warn(finding for finding in fit.findings if finding.text not in said)
                     return Result(fit)
-                seed, observers = records.store.seed, [records.start_log(limit)]
+                posterior, seed, observers = records.store.posterior, records.store.seed, [records.start_log(limit)]
             observers += self._observers
             if progress:
                 observers.append(stack.enter_context(closing(Progress())))
-            session = Session(self._posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
+            session = Session(posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
             if records is not None:
                 records.store.attach(session)
-            exact = self._posterior.likelihood.exact
-            doubts = stack.enter_context(exact.caller.one_run()) if exact else []
             fit = run_sampler(session, sampler)
             if self.surrogate_fit and not fit.settings["stopped"]:
-                fit.warnings += surrogate_warnings(fit)
-            fit.warnings += [*self._notes, *doubts]
+                fit.findings += surrogate_faults(fit)
+            fit.findings += self._notes
             if records is not None:
                 records.finish(fit)
-        warn(text for text in fit.warnings if text not in (*self._notes, *doubts))
+        warn(finding for finding in fit.findings if finding.text not in said)
         return Result(fit)

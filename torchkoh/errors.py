@@ -1,6 +1,7 @@
 """The library's error and warning, and the checks of plain arguments that raise them."""
 
 import difflib
+import inspect
 import math
 import numbers
 import warnings
@@ -68,7 +69,15 @@ def require_flag(what: str, value: object) -> bool:
     return value
 
 
-def warn(notes: Iterable[str]) -> None:
+def warn(notes: Iterable[object]) -> None:
     """Raise each note as a warning at the line that called a public method."""
     for note in notes:
-        warnings.warn(note, CalibrationWarning, stacklevel=3)
+        warnings.warn(str(note), CalibrationWarning, stacklevel=3)
+
+
+def alert(text: str) -> None:
+    """Warn now, at the nearest line outside the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchkoh."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, CalibrationWarning, stacklevel=level)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
-from torchkoh.data.run_table import table_of_runs
-from torchkoh.errors import require_count, require_seed, warn
+from torchkoh.data.runs import table_of_runs
+from torchkoh.errors import InputError, require_choice, require_count, require_seed, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.inference.fit import Fit
-from torchkoh.posterior import averaging
 from torchkoh.posterior.prediction import Predictor
 from torchkoh.posterior.requests import Request, as_frame, failure_notes, read_request
 
 if TYPE_CHECKING:
+    from gpytorch.models import ExactGP
     from matplotlib.figure import Figure
 
     from torchkoh.analysis.verdict import Verdict
@@ -65,7 +65,7 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         """Reasons to doubt the result, each with a remedy."""
-        return list(self._fit.warnings)
+        return self._fit.warnings
 
     @property
     def log_evidence(self) -> float | None:
@@ -202,6 +202,21 @@ class Result:
             arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
         )
 
+    def to_gpytorch(self, component: str) -> "ExactGP":
+        """The "surrogate" or the "discrepancy" as a GPyTorch model, at the posterior's mode and in the user's units.
+
+        It is in evaluation mode, and conditioned on the runs and the measurements. Called on a tensor whose columns are
+        the inputs, and for a surrogate then the parameters that vary in the runs, it returns a `MultivariateNormal`.
+        """
+        from torchkoh.posterior.export import export
+
+        posterior = self._fit.posterior
+        if getattr(posterior.problem, require_choice("component", component, ("surrogate", "discrepancy"))) is None:
+            raise InputError(f"A type {self.type} calibration has no {component}. Calibrate with {component}=True.")
+        if posterior.lacking:
+            raise InputError(f"The {component} needs {posterior.lacking}.")
+        return export(posterior, self._fit.mode, component)
+
     def predict(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> pd.DataFrame:
         """Predict at some inputs, averaging over the posterior.
 
@@ -215,9 +230,10 @@ class Result:
         """
         request = read_request(self._fit.posterior.problem, inputs, component)
         predictor = self._predictor(request, self._fit.thinned(require_count("draws", draws)))
-        figures = averaging.summarise(predictor)
+        figures = predictor.summary()
         warn([*request.notes, *predictor.context_notes(), *failure_notes(figures[0])])
-        return as_frame(self._fit.posterior.problem.model, request.inputs, figures)
+        model = self._fit.posterior.problem.model
+        return as_frame(model.inputs, model.outputs, request.inputs, figures)
 
     def predict_draws(
         self, inputs: Any = None, component: str = "process", *, draws: int = 1000, seed: int | None = None
@@ -227,7 +243,7 @@ class Result:
         values = np.resize(self._fit.thinned(require_count("draws", draws)), (int(draws), len(self.names)))
         generator = np.random.default_rng(None if seed is None else require_seed("seed", seed))
         predictor = self._predictor(request, values)
-        drawn = averaging.draw(predictor, generator)
+        drawn = predictor.draws(generator)
         warn([*request.notes, *predictor.context_notes(), *failure_notes(drawn.sum(0))])
         return drawn
 
@@ -235,7 +251,7 @@ class Result:
         """The covariance between the rows that `predict` returns."""
         request = read_request(self._fit.posterior.problem, inputs, component)
         predictor = self._predictor(request, self._fit.thinned(require_count("draws", draws)))
-        matrix = averaging.covariance(predictor)
+        matrix = predictor.covariance()
         warn([*request.notes, *predictor.context_notes(), *failure_notes(matrix.diagonal())])
         return matrix
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from benchmarks.cases import REFERENCE
-from torchkoh.inference.convergence import shortfalls
-from torchkoh.inference.diagnostics import diagnose
+from torchkoh.inference.diagnostics import diagnose, shortfalls
 
 MEAN_TOLERANCE, SD_TOLERANCE, DENSITY_TOLERANCE = 0.2, 0.15, 1e-4
 

@@ -18,8 +18,8 @@ from torchkoh.calibration import Calibration
 from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_positive, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.gp.settings import KERNELS, Discrepancy, Surrogate
-from torchkoh.priors import Prior
-from torchkoh.priors.foreign import as_prior
+from torchkoh.parameters.foreign import as_prior
+from torchkoh.parameters.prior import Prior
 from torchkoh.result import Result
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.model.calling import ShapeError
+from torchkoh.model.returns import ShapeError
 
 _MOST_ROWS = 2**18
 
@@ -38,8 +38,8 @@ class RowwiseFunction:
 
     def _evaluate(self, points: Array, sets: Array) -> Array:
         # A branch on a parameter's value shows at that parameter's extremes, if anywhere.
-        witnesses = np.unique([len(sets) // 2, len(sets) - 1, *sets.argmin(0), *sets.argmax(0)])
-        if not self.stacks or len(witnesses) == len(sets):
+        checked = np.unique([len(sets) // 2, len(sets) - 1, *sets.argmin(0), *sets.argmax(0)])
+        if not self.stacks or len(checked) == len(sets):
             return self._separately(points, sets)
         try:
             stacked = self._call(points, sets)
@@ -47,8 +47,8 @@ class RowwiseFunction:
             separate = self._separately(points, sets)
             self.stacks = False
             return separate
-        expected = self._separately(points, sets[witnesses])
-        if np.allclose(stacked[witnesses], expected, rtol=1e-10, atol=0, equal_nan=True):
+        expected = self._separately(points, sets[checked])
+        if np.allclose(stacked[checked], expected, rtol=1e-10, atol=0, equal_nan=True):
             return stacked
         self.stacks = False
         return self._separately(points, sets)

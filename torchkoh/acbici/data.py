@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.data.table import as_table
+from torchkoh.data.reading import as_table
 from torchkoh.errors import InputError
-from torchkoh.model import Model
-from torchkoh.priors.families import Uniform
-from torchkoh.simulation.design import latin_hypercube
-from torchkoh.simulation.running import run_design
+from torchkoh.model.definition import Model
+from torchkoh.parameters.families import Uniform
+from torchkoh.runs.design import latin_hypercube
+from torchkoh.runs.running import run_design
 
 
 def read_rows(data: Any, what: str, leading: Sequence[str], outputs: Sequence[str]) -> Array:

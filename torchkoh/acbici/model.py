@@ -7,9 +7,9 @@ import numpy as np
 from torchkoh.acbici.calling import RowwiseFunction
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, require_count
-from torchkoh.model import Model
-from torchkoh.priors import Prior
-from torchkoh.priors.foreign import as_prior
+from torchkoh.model.definition import Model
+from torchkoh.parameters.foreign import as_prior
+from torchkoh.parameters.prior import Prior
 
 
 def to_column_vector(arr: Any) -> Array:

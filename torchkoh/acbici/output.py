@@ -10,7 +10,7 @@ import pandas as pd
 from torchkoh.acbici.unknowns import Unknown
 from torchkoh.arrays import Array
 from torchkoh.files import replacing
-from torchkoh.priors import Prior
+from torchkoh.parameters.prior import Prior
 from torchkoh.result import Result
 
 if TYPE_CHECKING:

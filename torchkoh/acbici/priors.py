@@ -5,8 +5,9 @@ import math
 from scipy import stats
 
 from torchkoh.errors import require_finite, require_positive
-from torchkoh.priors import Prior, families
-from torchkoh.priors.foreign import SciPyPrior
+from torchkoh.parameters import families
+from torchkoh.parameters.foreign import SciPyPrior
+from torchkoh.parameters.prior import Prior
 
 
 def Uniform(*, a: float, b: float) -> Prior:

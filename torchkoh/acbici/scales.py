@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array
-from torchkoh.priors import Prior
+from torchkoh.parameters.prior import Prior
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,8 +7,8 @@ from scipy.spatial.distance import pdist
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
-from torchkoh.priors import Prior
-from torchkoh.priors.families import Gamma
+from torchkoh.parameters.families import Gamma
+from torchkoh.parameters.prior import Prior
 
 
 @dataclass(frozen=True)

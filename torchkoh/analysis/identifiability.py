@@ -6,13 +6,13 @@ import torch
 from scipy import stats
 from scipy.special import ndtri
 
-from torchkoh.analysis.findings import Finding
 from torchkoh.analysis.prior_shifts import prior_shifts
 from torchkoh.arrays import Array, as_array
 from torchkoh.errors import listing
+from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit, remembered
+from torchkoh.parameters.prior import Prior
 from torchkoh.posterior.prediction import Predictor
-from torchkoh.priors import Prior
 
 _STRONG = 0.7
 _FAR_TAIL = 0.001
@@ -48,7 +48,7 @@ def _confounding(fit: Fit, columns: list[int]) -> Array:
     problem = fit.posterior.problem
     if problem.discrepancy is None or not fit.posterior.evaluable:
         return np.full(len(columns), np.nan)
-    values, inputs = fit.thinned(400), problem.measurements.inputs
+    values, inputs = fit.thinned(400), problem.dataset.inputs
     predictor = Predictor(fit.posterior, values, inputs[:: max(len(inputs) // 30, 1)], "discrepancy")
     means, variances = (as_array(torch.cat(parts, 2).flatten(1)) for parts in zip(*predictor.moments(), strict=True))
     centred = values[:, columns] - values[:, columns].mean(0)
@@ -102,41 +102,41 @@ def _groups(partners: dict[str, tuple[str, ...]]) -> list[list[str]]:
 def identifiability_findings(fit: Fit) -> list[Finding]:
     table, found = _quick_table(fit), []
     problem = fit.posterior.problem
-    count = np.count_nonzero(~np.isnan(problem.measurements.outputs))
-    if count <= len(table) and None in problem.noise.sds:
+    count = problem.dataset.count
+    if count <= len(table) and None in problem.observation.sds:
         text = (
             f"{count} measured value(s) cannot decide {len(table)} parameter(s) and the noise, so the intervals rest "
             "on a default prior. State the sd of a measurement with noise=..., or measure more."
         )
-        found.append(Finding("caution", text))
+        found.append(Finding("few_measurements", "caution", text))
     for group in _groups(dict(zip(table.index, table["trades_off_with"], strict=True))):
         text = f"{listing(group[:-1])} and {group[-1]!r} trade off: a change in one is made up for by the rest. "
         if table.loc[group, "contraction"].min() < 0.8:
             remedy = (
                 "The data fix a combination of them better than each alone. Fix one, or measure what tells them apart."
             )
-            found.append(Finding("caution", text + remedy))
+            found.append(Finding("trade_off", "caution", text + remedy))
         else:
-            found.append(Finding("note", text + "Each is well determined, but use their draws together."))
+            found.append(Finding("trade_off", "note", text + "Each is well determined, but use their draws together."))
     if confounded := list(table.index[table["confounded"]]):
         text = (
             f"{listing(confounded)}: confounded with the discrepancy. Another value with another bias fits as well, so "
             "the interval rests partly on the priors; predictions near the data are not harmed. If you know how large "
             "the bias can be, say so with Discrepancy(priors={'sd': ...})."
         )
-        found.append(Finding("caution", text))
+        found.append(Finding("confounded", "caution", text))
     if vague := list(table.index[table["contraction"] < _LITTLE_CONTRACTION]):
         text = f"{listing(vague)}: the posterior is about as wide as the prior. Do not quote it as a measurement."
-        found.append(Finding("caution", text))
+        found.append(Finding("uninformed", "caution", text))
     for name, prior in fit.posterior.problem.model._priors.items():
         level = float(prior.cdf(np.median(fit.flat[:, fit.names.index(name)])))
         if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
             text = f"The data put {name!r} far out in its prior's tail, so the two conflict. Check both, and the units."
-            found.append(Finding("caution", text))
+            found.append(Finding("prior_conflict", "caution", text))
     for crowded, side in table["at_bound"][table["at_bound"] != ""].items():
         text = (
             f"{crowded!r} piles up at the {side} bound of its prior. Widen the prior if that bound is not physical; "
             "if it is, the model may be biased."
         )
-        found.append(Finding("caution", text))
+        found.append(Finding("at_bound", "caution", text))
     return found

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array, as_index, as_tensor
 from torchkoh.gp.algebra import factorise
 from torchkoh.inference.fit import Fit
+from torchkoh.observations.distributions import Distribution
 from torchkoh.posterior.density import Density
 from torchkoh.posterior.prediction import Predictor
 from torchkoh.posterior.requests import Request
@@ -31,7 +32,7 @@ def _with_companions(fit: Fit, values: Array, generator: np.random.Generator) ->
 
     The log weights (draws, 1 + companions) make them an importance sample of the hyperparameters given the parameters.
     """
-    free = np.array([name not in fit.posterior.problem.model.parameters for name in fit.names])
+    free = ~fit.posterior.space.having("parameter")
     if not free.any():
         return values[:, None], np.zeros((len(values), 1))
     density = Density(fit.posterior)
@@ -73,7 +74,7 @@ def _predictions(fit: Fit, values: Array, request: Request, outputs: Tensor) -> 
     predictor, start = Predictor(fit.posterior, values, request.inputs, "process", request.noise_factors), 0
     for means, variances in predictor.moments():
         rows = slice(start, start := start + means.shape[-1])
-        noise = predictor.noise_squares(predictor.values, means, rows)[:, outputs].movedim(-1, 0)
+        noise = predictor.noise_scales(predictor.values, means, rows)[:, outputs].square().movedim(-1, 0)
         if fit.posterior.problem.stacked:
             matrices = _joint_covariances(fit, values, request.inputs[rows])[:, :, outputs][..., outputs]
             factors, soundness = factorise(matrices + torch.diag_embed(noise))
@@ -83,17 +84,16 @@ def _predictions(fit: Fit, values: Array, request: Request, outputs: Tensor) -> 
         yield from zip(means[:, outputs].movedim(-1, 0), roots, strict=True)
 
 
-def _log_density(residuals: Tensor, root: Tensor, degrees: float | None) -> Tensor:
-    """Up to a constant, for residuals (..., samples, outputs) and a root for each of the leading members."""
+def _log_density(residuals: Tensor, root: Tensor, distribution: Distribution) -> Tensor:
+    """For residuals (..., samples, outputs) and a root for each of the leading members."""
     if root.dim() == residuals.dim():
         sds, scaled = root.diagonal(dim1=-2, dim2=-1), torch.linalg.solve_triangular(root, residuals.mT, upper=False).mT
     else:
         sds, scaled = root, residuals / root[..., None, :]
-    misfit = scaled.square() if degrees is None else (degrees + 1) * (scaled.square() / degrees).log1p()
-    return -0.5 * misfit.sum(-1) - sds.log().sum(-1, keepdim=True)
+    return distribution.log_density(scaled).sum(-1) - sds.log().sum(-1, keepdim=True)
 
 
-def _log_ratios(mean: Tensor, root: Tensor, log_weights: Tensor, shocks: Tensor, degrees: float | None) -> Tensor:
+def _log_ratios(mean: Tensor, root: Tensor, log_weights: Tensor, shocks: Tensor, distribution: Distribution) -> Tensor:
     """Two estimates (2, draws) of each draw's information, which err to either side of it by about as much.
 
     Each draw gives a pair of measurements mirrored about its mean, which cancels the leading part of their scatter.
@@ -103,9 +103,9 @@ def _log_ratios(mean: Tensor, root: Tensor, log_weights: Tensor, shocks: Tensor,
     step = own_root * shocks if own_root.dim() == 2 else (own_root @ shocks[..., None])[..., 0]
     measured = torch.stack([own_mean + step, own_mean - step], 1)
     parts = measured.flatten(0, 1).split(max(_WORKING_NUMBERS // own_mean.numel(), 1))
-    mixed = torch.cat([_log_density(part - own_mean[:, None], own_root, degrees).logsumexp(0) for part in parts])
+    mixed = torch.cat([_log_density(part - own_mean[:, None], own_root, distribution).logsumexp(0) for part in parts])
     marginal = mixed.reshape(-1, 2).mean(1) - math.log(len(mean))
-    each = _log_density(measured[:, None] - mean[:, :, None], root, degrees)
+    each = _log_density(measured[:, None] - mean[:, :, None], root, distribution)
     # A mixture that holds the draw behind the measurement is too high on average, and one that lacks it is too low.
     given = [
         (each[:, first:] + log_weights[:, first:, None].log_softmax(1)).logsumexp(1).mean(1)
@@ -118,14 +118,14 @@ def _log_ratios(mean: Tensor, root: Tensor, log_weights: Tensor, shocks: Tensor,
 def expected_information(fit: Fit, request: Request, outputs: list[int], draws: int, seed: int) -> Array:
     """The information in nats and its Monte Carlo error, (2, candidates); NaN where the model fails."""
     generator, device = np.random.default_rng(seed), fit.posterior.device
-    values, degrees = fit.thinned(draws), fit.posterior.problem.noise.degrees
+    values, distribution = fit.thinned(draws), fit.posterior.problem.observation.distribution
     companions, log_weights = _with_companions(fit, values, generator)
     levels = stats.qmc.LatinHypercube(len(outputs), rng=generator).random(len(values))
-    shocks = as_tensor(stats.norm.ppf(levels) if degrees is None else stats.t.ppf(levels, degrees), device)
+    shocks = as_tensor(distribution.quantile(levels), device)
     independent = np.nanmin([len(values), *fit.diagnostics.ess_bulk])
     weights, figures = as_tensor(log_weights, device), []
     for mean, root in _predictions(fit, companions.reshape(-1, len(fit.names)), request, as_index(outputs, device)):
-        high, low = as_array(_log_ratios(mean, root, weights, shocks, degrees))
+        high, low = as_array(_log_ratios(mean, root, weights, shocks, distribution))
         middle = (high + low) / 2
         error = np.hypot(middle.std() / math.sqrt(independent), (high - low).mean() / 2)
         figures.append((np.maximum(middle.mean(), 0), error))

@@ -3,16 +3,21 @@
 See Vehtari, Gelman and Gabry (2017), and Bürkner, Gabry and Vehtari (2021) for measurements that are correlated.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
+import torch
 
-from torchkoh.analysis.conditionals import conditionals
-from torchkoh.analysis.mixtures import Mixtures, log_density
 from torchkoh.analysis.smoothing import smooth_rows
-from torchkoh.arrays import Array
+from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError
 from torchkoh.inference.fit import Fit, remembered
-from torchkoh.posterior.averaging import INTERVAL
+from torchkoh.observations.mixtures import INTERVAL, Mixtures
+from torchkoh.observations.model import ObservationModel
+from torchkoh.posterior.posterior import Posterior
+from torchkoh.posterior.prediction import Predictor
+from torchkoh.posterior.requests import input_names
 
 HIGH_K = 0.7
 _EVEN = 1.0
@@ -23,16 +28,39 @@ _COLUMNS = ("measured", "mean", "sd", "lower", "upper", "covered", "log_density"
 
 def _draws(fit: Fit) -> Array:
     """Fewer serve where there are many measurements, as each then moves the posterior less."""
-    count = np.isfinite(fit.posterior.problem.measurements.outputs).sum()
+    count = fit.posterior.problem.dataset.count
     affordable = np.clip(3e5 / fit.posterior.workload.microseconds, 400, 4000)
     return fit.thinned(int(min(affordable, max(2e6 / count, 200))))
 
 
-def _figures(measured: Array, centres: Array, scales: Array, degrees: float | None, *, whole: bool) -> dict[str, Array]:
+@torch.no_grad()
+def conditionals(posterior: Posterior, values: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the places of some values in long form, and their (places, draws) centres and scales given the others."""
+    problem, likelihood, places = posterior.problem, posterior.likelihood, posterior.problem.dataset.places
+    if all(solver.independent for solver in likelihood.solvers):  # There may be millions, so they come in parts.
+        predictor, start = Predictor(posterior, values, problem.dataset.inputs, "model", problem.observation.factors), 0
+        for mean, _ in predictor.moments():
+            rows = slice(start, start := start + mean.shape[-1])
+            scale, measured = predictor.noise_scales(predictor.values, mean, rows), places[:, rows] >= 0
+            yield places[:, rows][measured], as_array(mean)[:, measured].T, as_array(scale)[:, measured].T
+        return
+    moments, batch = np.empty((2, problem.dataset.count, len(values))), posterior.workload.batch
+    for start in range(0, len(values), batch):
+        some = as_tensor(values[start : start + batch], posterior.device)
+        for solver, solution in zip(likelihood.solvers, likelihood.state(some).solutions, strict=True):
+            own = places[solver.layout.places]
+            for whole, part in zip(moments, solution.leave_one_out() if own.size else (), strict=False):
+                whole[own.ravel(), start : start + batch] = as_array(part.expand(len(some), *own.shape).flatten(1).T)
+    yield np.arange(problem.dataset.count), moments[0], moments[1]
+
+
+def _figures(
+    measured: Array, centres: Array, scales: Array, observation: ObservationModel, *, whole: bool
+) -> dict[str, Array]:
     usable = np.isfinite(centres.sum(0) + scales.sum(0)) & scales.all(0)
     if usable.any() and not usable.all():  # An approximate sampler may leave draws at which the model fails.
         centres, scales = centres[:, usable], scales[:, usable]
-    densities = log_density((measured[:, None] - centres) / scales, degrees) - np.log(scales)
+    densities = as_array(observation.log_density(as_tensor(measured[:, None] - centres), as_tensor(scales)))
     uneven, log_weights, shapes = np.ptp(densities, axis=1) > _EVEN, -densities, np.full(len(measured), np.nan)
     log_weights[uneven], shapes[uneven] = smooth_rows(log_weights[uneven])
     if whole:
@@ -40,33 +68,33 @@ def _figures(measured: Array, centres: Array, scales: Array, degrees: float | No
     log_weights -= log_weights.max(1, keepdims=True)
     weights, products = np.exp(log_weights), log_weights + densities
     totals, top = weights.sum(1), products.max(1)
-    mixtures = Mixtures(weights / totals[:, None], centres, scales, degrees)
-    levels = mixtures.cdf(measured)
+    mixtures = Mixtures(
+        as_tensor(centres).T, as_tensor(scales).T, observation.distribution, as_tensor(weights / totals[:, None]).T
+    )
+    levels = as_array(mixtures.cdf(as_tensor(measured)))
     figures = {
-        "mean": mixtures.mean,
-        "sd": mixtures.sd,
+        "mean": as_array(mixtures.mean),
+        "sd": as_array(mixtures.sd),
         "covered": (levels >= INTERVAL[0]) & (levels <= INTERVAL[1]),
         "log_density": top + np.log(np.exp(products - top[:, None]).sum(1) / totals),
         "pareto_k": shapes,
         "unreliable": uneven & (shapes > HIGH_K),
     }
-    return figures | (
-        {"lower": mixtures.quantile(INTERVAL[0]), "upper": mixtures.quantile(INTERVAL[1])} if whole else {}
-    )
+    return figures | (dict(zip(("lower", "upper"), mixtures.figures()[2:], strict=True)) if whole else {})
 
 
 def _table(fit: Fit, *, whole: bool) -> pd.DataFrame:
     if fit.posterior.lacking:
         raise InputError(f"Leave-one-out predictions need {fit.posterior.lacking}.")
     problem, values = fit.posterior.problem, _draws(fit)
-    outputs, rows = np.nonzero(~np.isnan(problem.measurements.outputs.T))
-    measured, width = problem.measurements.outputs[rows, outputs], _WORKING_NUMBERS // len(values)
+    outputs, rows = problem.dataset.cells
+    measured, width = problem.dataset.values, _WORKING_NUMBERS // len(values)
     columns = {"row": rows, "output": np.array(problem.model.outputs)[outputs], "measured": measured}
     for places, *moments in conditionals(fit.posterior, values):
         for start in range(0, len(places), width):
             some = places[start : start + width]
             centres, scales = (np.ascontiguousarray(part[start : start + width]) for part in moments)
-            for name, part in _figures(measured[some], centres, scales, problem.noise.degrees, whole=whole).items():
+            for name, part in _figures(measured[some], centres, scales, problem.observation, whole=whole).items():
                 if name not in columns:
                     columns[name] = np.empty(len(rows), part.dtype)
                 columns[name][some] = part
@@ -80,10 +108,10 @@ def left_out_scores(fit: Fit) -> pd.DataFrame:
 
 
 def left_out_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
-    """The table that users see, and warnings. An input that has another column's name gets "input." before it."""
+    """The table that users see, and warnings."""
     problem, table = fit.posterior.problem, _table(fit, whole=True)
-    names = [f"input.{name}" if name in ("row", "output", *_COLUMNS) else name for name in problem.model.inputs]
-    inputs = pd.DataFrame(problem.measurements.inputs[table["row"]], columns=names)
+    names = input_names(problem.model.inputs, ("row", "output", *_COLUMNS))
+    inputs = pd.DataFrame(problem.dataset.inputs[table["row"]], columns=names)
     return pd.concat([table[["row"]], inputs, table[["output", *_COLUMNS]]], axis=1), unreliable_notes(table)
 
 

@@ -1,17 +1,67 @@
-"""Where the surrogate's error matters to a posterior, and which runs might reduce it."""
+"""The runs that most reduce the surrogate's variance where the posterior lies, chosen greedily (Cohn's criterion).
+
+A Gaussian process's variance does not depend on what a run returns, so a whole batch is chosen before any is made.
+"""
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
-from torchkoh.analysis.variance_reduction import choose_greedily
-from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.data.observations import Runs
-from torchkoh.data.scaling import extent
+from torchkoh.arrays import Array, as_tensor
+from torchkoh.data.runs import Runs
+from torchkoh.data.scaling import distinct_rows, extent
 from torchkoh.errors import InputError
+from torchkoh.gp.surrogate import SurrogateGP, Training
 from torchkoh.inference.fit import Fit
-from torchkoh.posterior.blocks import distinct_rows
-from torchkoh.simulation.design import portable
+from torchkoh.runs.design import portable
+from torchkoh.simulators.points import PointEmulator
+
+_LEAST_NUGGET = 1e-10
+"""Keeps rounding errors in a variance that is nearly spent from passing for a gain."""
+
+
+@torch.no_grad()
+def choose_greedily(
+    process: SurrogateGP,
+    training: Training,
+    targets: Tensor,
+    weights: Tensor,
+    candidates: Tensor,
+    chances: Tensor,
+    count: int,
+) -> list[int]:
+    """Return the rows of `count` different candidates, each the best after those before it.
+
+    Args:
+        training: For a batch of hyperparameters, over which the gains are summed.
+        targets: (targets, inputs + parameters), where the variance counts.
+        weights: (outputs, targets), by which each variance in the user's units is multiplied.
+        candidates: (candidates, inputs + parameters).
+        chances: (candidates,), by which each gain is multiplied.
+    """
+    own = training.hyperparameters
+    assert own.nugget is not None
+    explained = process.explained(training, candidates)
+    cross = process.correlation(candidates, targets, own.lengths) - explained.mT @ process.explained(training, targets)
+    variance = process.diagonal(candidates, own.lengths) - explained.square().sum(-2)
+    nugget, weights = own.nugget[..., None].clamp_min(_LEAST_NUGGET), own.sd.square()[..., None] * weights
+    if cross.shape[1] == 1:
+        weights = weights.sum(1, keepdim=True)
+    chosen: list[int] = []
+    while len(chosen) < count:
+        spread = variance.clamp_min(0) + nugget
+        gains = ((cross.square() @ weights[..., None])[..., 0] / spread).nansum((0, 1)) * chances
+        gains[chosen] = -1
+        chosen.append(best := int(gains.argmax()))
+        root = spread[..., best, None, None].sqrt()
+        prior = process.correlation(candidates[best, None], candidates, own.lengths)
+        row = (prior - explained[..., best, None].mT @ explained) / root
+        cross.addcmul_(row.mT, cross[..., best, None, :] / root, value=-1)
+        variance, explained = variance - row[..., 0, :].square(), torch.cat([explained, row], -2)
+    return chosen
+
 
 _CANDIDATES = 1000
 _MOST_TARGETS, _LEAST_TARGETS = 1000, 200
@@ -47,16 +97,15 @@ def _parameter_draws(fit: Fit, count: int, generator: np.random.Generator, *, ex
 
 def targets_of(fit: Fit, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """Measured inputs paired with draws of the parameters, and each output's precision there, (outputs, count)."""
-    posterior, measurements = fit.posterior, fit.posterior.problem.measurements
-    sds = as_array(posterior.likelihood.noise_sd(as_tensor(fit.thinned(500), posterior.device)))
-    precisions = ~np.isnan(measurements.outputs) / (np.median(sds, axis=0) * posterior.problem.noise.factors) ** 2
+    dataset = fit.posterior.problem.dataset
+    precisions = dataset.present.T / fit.posterior.noise_scales(fit.thinned(500)) ** 2
     rows = np.resize(generator.permutation(np.flatnonzero(precisions.any(1))), count)
-    return np.hstack([measurements.inputs[rows], _parameter_draws(fit, count, generator)]), precisions[rows].T
+    return np.hstack([dataset.inputs[rows], _parameter_draws(fit, count, generator)]), precisions[rows].T
 
 
 def _candidates(fit: Fit, count: int, generator: np.random.Generator) -> Array:
     """Half lie at measured inputs, and half between two of them."""
-    inputs = fit.posterior.problem.measurements.inputs
+    inputs = fit.posterior.problem.dataset.inputs
     first, second = inputs[generator.integers(len(inputs), size=(2, count))]
     shares = generator.random((count, 1)) * (np.arange(count) % 2)[:, None]
     points = np.hstack([first + shares * (second - first), _parameter_draws(fit, count, generator, explore=0.1)])
@@ -65,7 +114,7 @@ def _candidates(fit: Fit, count: int, generator: np.random.Generator) -> Array:
 
 def chances_of_success(runs: Runs, candidates: Array) -> Array:
     """Near 1 beside a run that succeeded and near 0 beside one that failed. A point that was run before gets 0."""
-    points, complete = np.hstack([runs.inputs, runs.parameters]), ~np.isnan(runs.outputs).any(1)
+    points, complete = runs.points, ~np.isnan(runs.outputs).any(1)
     failed = points[:0] if runs.failed is None else runs.failed[np.isfinite(runs.failed).all(1)]
     good, bad = (points[complete], np.vstack([failed, points[~complete]])) if complete.any() else (points, failed)
     to_good, to_bad = (KDTree(own / extent(points)).query(candidates / extent(points))[0] for own in (good, bad))
@@ -76,18 +125,18 @@ def chances_of_success(runs: Runs, candidates: Array) -> Array:
 def propose(fit: Fit, count: int, seed: int) -> pd.DataFrame:
     """A design of `count` runs, the most useful first."""
     posterior, generator = fit.posterior, np.random.default_rng(seed)
-    model, runs, term = posterior.problem.model, posterior.problem.runs, posterior.likelihood.surrogate
-    assert runs is not None and term is not None
+    model, runs, emulator = posterior.problem.model, posterior.problem.runs, posterior.emulator
+    assert runs is not None and isinstance(emulator, PointEmulator)
     candidates = _candidates(fit, max(_CANDIDATES, 4 * count), generator)
     chances = chances_of_success(runs, candidates)
     candidates, chances = candidates[chances > 0], chances[chances > 0]
     if len(candidates) < count:
         raise InputError(f"Only {len(candidates)} new point(s) were found at which to run the model. Ask for fewer.")
-    training = term.training(as_tensor(fit.thinned(_HYPERPARAMETER_DRAWS), posterior.device))
+    training = emulator.training(as_tensor(fit.thinned(_HYPERPARAMETER_DRAWS), posterior.device))
     affordable = _MOST_NUMBERS // (len(candidates) * training.factor.shape[:2].numel())
     targets, weights = targets_of(fit, min(max(affordable, _LEAST_TARGETS), _MOST_TARGETS), generator)
     on_device = [as_tensor(part, posterior.device) for part in (targets, weights, candidates, chances)]
-    chosen = choose_greedily(term.process, training, on_device[0], on_device[1], on_device[2], on_device[3], count)
+    chosen = choose_greedily(emulator.process, training, on_device[0], on_device[1], on_device[2], on_device[3], count)
     columns = dict(model.parameters) | dict(zip([*model.inputs, *runs.varied], candidates[chosen].T, strict=True))
     design = pd.DataFrame({name: columns[name] for name in (*model.inputs, *model.parameters)})
-    return portable(model, posterior.problem.measurements.inputs, design)
+    return portable(model, posterior.problem.dataset.inputs, design)

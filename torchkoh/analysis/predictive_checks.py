@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import stats
 
-from torchkoh.analysis.findings import Finding
 from torchkoh.analysis.leave_one_out import left_out_scores
 from torchkoh.arrays import Array
 from torchkoh.errors import listing
+from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit
 
 _FALSE_ALARMS = 0.002
@@ -29,9 +29,9 @@ def _outliers(scores: Array, alarm: float) -> Array:
 def _outlier_text(fit: Fit, output: str, rows: Array) -> str:
     problem = fit.posterior.problem
     remedy = 'use noise=Noise(distribution="student")'
-    if problem.type != "A" or problem.noise.covariance is not None:
+    if problem.type != "A" or not problem.observation.independent:
         remedy = 'leave them out: Noise(distribution="student") is only for type A with independent noise'
-    elif not problem.noise.relative:
+    elif not problem.observation.relative:
         remedy += ", or Noise(relative=True) if the scatter grows with the value"
     return (
         f"{output!r} has {len(rows)} gross outlier(s), in row(s) {listing(rows.tolist(), 8)}, counting from 0. Under "
@@ -48,8 +48,8 @@ def predictive_findings(fit: Fit, *, misfit_known: bool) -> list[Finding]:
         scores, missed = ((part["measured"] - part["mean"]) / part["sd"]).to_numpy(), int((~part["covered"]).sum())
         if not np.isfinite(scores).all():
             continue
-        if fit.posterior.problem.noise.degrees is None and (far := _outliers(scores, alarm)).any():
-            found.append(Finding("caution", _outlier_text(fit, str(output), part["row"].to_numpy()[far])))
+        if fit.posterior.problem.observation.distribution.gaussian and (far := _outliers(scores, alarm)).any():
+            found.append(Finding("outliers", "caution", _outlier_text(fit, str(output), part["row"].to_numpy()[far])))
             explained = True
         elif (
             not misfit_known
@@ -60,9 +60,9 @@ def predictive_findings(fit: Fit, *, misfit_known: bool) -> list[Finding]:
                 f"Only {coverage:.0%} of the measurements of {output!r} lie in their 95% leave-one-out intervals, so "
                 "predictions are too confident. Check the noise and its prior, and the discrepancy's if there is one."
             )
-            found.append(Finding("caution", text))
+            found.append(Finding("poor_coverage", "caution", text))
     if not explained and len(table) >= _LEAST_ROWS and table["unreliable"].any():
         rows = np.unique(table["row"][table["unreliable"]]).tolist()
         text = f"The posterior leans heavily on row(s) {listing(rows, 8)}, counting from 0. Check those measurements."
-        found.append(Finding("note", text))
+        found.append(Finding("influential_rows", "note", text))
     return found

@@ -11,8 +11,8 @@ from torchkoh.inference.fit import Fit, remembered
 from torchkoh.inference.running import run_sampler
 from torchkoh.inference.session import Session
 from torchkoh.inference.weights import effective_size, normalised
-from torchkoh.priors import Prior
-from torchkoh.priors.widened import Widened
+from torchkoh.parameters.derived import Widened
+from torchkoh.parameters.prior import Prior
 
 _DEAREST_REFIT = 300.0
 """Microseconds an evaluation, times the number of parameters, up to which the run is repeated where need be."""

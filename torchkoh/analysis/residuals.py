@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 from scipy import stats
 
-from torchkoh.analysis.findings import Finding
 from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.posterior.prediction import Predictor
 from torchkoh.posterior.problem import Problem
@@ -20,7 +20,7 @@ _LEAST_ROWS = 6
 
 def _mean_and_sd(fit: Fit, component: str) -> Array:
     """(2, rows, outputs)."""
-    predictor = Predictor(fit.posterior, fit.thinned(_DRAWS), fit.posterior.problem.measurements.inputs, component)
+    predictor = Predictor(fit.posterior, fit.thinned(_DRAWS), fit.posterior.problem.dataset.inputs, component)
 
     def statistics(mean: torch.Tensor, variance: torch.Tensor, rows: slice) -> Array:
         return as_array(torch.stack([mean.mean(0), (mean.var(0, correction=0) + variance.mean(0)).sqrt()]))
@@ -34,18 +34,16 @@ def residual_table(fit: Fit) -> pd.DataFrame:
     posterior, problem = fit.posterior, fit.posterior.problem
     model = _mean_and_sd(fit, "model")
     process = _mean_and_sd(fit, "process") if problem.discrepancy else model
-    sds = as_array(posterior.likelihood.noise_sd(as_tensor(fit.thinned(_DRAWS), posterior.device)))
+    fixed = as_tensor(posterior.noise_scales(fit.thinned(_DRAWS)))
     columns = {
-        "measured": problem.measurements.outputs,
+        "measured": problem.dataset.outputs,
         "model": model[0],
         "model_sd": model[1],
         "process": process[0],
         "process_sd": process[1],
-        "noise_sd": np.median(sds, axis=0)
-        * problem.noise.factors
-        * (np.abs(model[0]) if problem.noise.relative else 1),
+        "noise_sd": as_array(problem.observation.scales(fixed, as_tensor(model[0]))),
     }
-    outputs, rows = np.nonzero(~np.isnan(problem.measurements.outputs.T))
+    outputs, rows = problem.dataset.cells
     labels = {"row": rows, "output": np.array(problem.model.outputs)[outputs]}
     return pd.DataFrame(labels | {name: values[rows, outputs] for name, values in columns.items()})
 
@@ -83,13 +81,13 @@ def _other_units(output: str, part: pd.DataFrame) -> Finding | None:
         f"The measurements of {output!r} are about {measured:.2g} in size, but the calibrated model gives about "
         f"{model:.2g}. Check the units of the data, the model and the priors."
     )
-    return Finding("problem", text)
+    return Finding("other_units", "problem", text)
 
 
 def _pattern(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> Finding | None:
     if len(part) < _LEAST_ROWS or problem.discrepancy or part["noise_sd"].min() <= 1e-6 * part["measured"].std():
         return None
-    inputs = zip(problem.model.inputs, problem.measurements.inputs[part["row"]].T, strict=True)
+    inputs = zip(problem.model.inputs, problem.dataset.inputs[part["row"]].T, strict=True)
     chances = {name: _chance_of_pattern(part["score"].to_numpy(), along) for name, along in inputs}
     if not chances or chances[name := min(chances, key=chances.__getitem__)] >= alarm / len(chances):
         return None
@@ -98,7 +96,7 @@ def _pattern(problem: Problem, output: str, part: pd.DataFrame, alarm: float) ->
         "not make. The model is biased, so the parameters' intervals are too narrow and may miss the truth. "
         "If the units and the priors are right, add a discrepancy with discrepancy=True, or improve the model."
     )
-    return Finding("problem", text)
+    return Finding("pattern", "problem", text)
 
 
 def _excess(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> Finding | None:
@@ -110,13 +108,13 @@ def _excess(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> 
         f"The errors of {output!r} are {ratio:.1f} times as large as its noise sd allows, so the intervals "
         f"are too narrow. Check the noise and its units, let it be inferred with noise=None{remedy}."
     )
-    return Finding("problem", text)
+    return Finding("excess_error", "problem", text)
 
 
 def _growing_scatter(problem: Problem, output: str, part: pd.DataFrame, alarm: float) -> Finding | None:
     """Compare the thirds of the measurements where the signal is smallest and largest."""
     sizes, third = part["score"].abs().to_numpy()[np.argsort(part["process"].abs().to_numpy())], len(part) // 3
-    if third < 4 or problem.noise.relative or not (low := np.median(sizes[:third])) > 0:
+    if third < 4 or problem.observation.relative or not (low := np.median(sizes[:third])) > 0:
         return None
     if (ratio := np.median(sizes[-third:]) / low) < 3 or stats.spearmanr(sizes, range(len(sizes))).pvalue >= alarm:
         return None
@@ -125,18 +123,16 @@ def _growing_scatter(problem: Problem, output: str, part: pd.DataFrame, alarm: f
         f"The scatter of {output!r} is about {ratio:.0f} times as large where its value is large, but the noise does "
         f"not allow for that, so the intervals may miss the truth. Calibrate its logarithm, or {remedy}."
     )
-    return Finding("caution", text)
+    return Finding("growing_scatter", "caution", text)
 
 
 def residual_findings(fit: Fit) -> list[Finding]:
     """For each output, the first of these: other units, a pattern, too small a noise, or a scatter that grows."""
     problem, table, found = fit.posterior.problem, residual_table(fit), []
-    scores, degrees = (table["measured"] - table["process"]) / table["noise_sd"], problem.noise.degrees
-    if degrees is not None:
-        scores = np.sign(scores) * stats.norm.isf(stats.t.sf(np.abs(scores), degrees)).clip(max=3)
+    scores = problem.observation.normal_scores(((table["measured"] - table["process"]) / table["noise_sd"]).to_numpy())
     alarm = _FALSE_ALARMS / table["output"].nunique()
     # Correlated noise makes patterns of its own.
-    checks = (_pattern, _excess, _growing_scatter) if problem.noise.covariance is None else ()
+    checks = (_pattern, _excess, _growing_scatter) if problem.observation.independent else ()
     for output, part in table.assign(score=scores).groupby("output", sort=False):
         if np.isfinite(part["score"]).all():
             findings = [

@@ -8,7 +8,7 @@ import pandas as pd
 from torchkoh.analysis.sobol import Decomposition
 from torchkoh.arrays import Array
 from torchkoh.errors import listing
-from torchkoh.model import Model
+from torchkoh.model.definition import Model
 
 _MOST_VARIANCE_ERROR = 0.1
 _MOST_MARGIN = 0.05

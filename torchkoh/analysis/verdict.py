@@ -3,12 +3,12 @@
 import textwrap
 from dataclasses import dataclass
 
-from torchkoh.analysis.findings import Finding
 from torchkoh.analysis.identifiability import identifiability_findings
 from torchkoh.analysis.predictive_checks import predictive_findings
 from torchkoh.analysis.residuals import residual_findings
-from torchkoh.analysis.surrogate_checks import OVERCONFIDENT, surrogate_findings
+from torchkoh.analysis.surrogate_checks import surrogate_findings
 from torchkoh.analysis.variance_shares import typical_shares
+from torchkoh.findings import Finding, caution
 from torchkoh.inference.fit import Fit, remembered
 
 _LEVELS = ("problem", "caution", "note")
@@ -54,19 +54,18 @@ class Verdict:
 @remembered
 def judge(fit: Fit) -> Verdict:
     """Draws that have not converged say nothing of the model, so only the warnings are given then."""
-    findings = [
-        Finding("problem" if text.startswith(OVERCONFIDENT) or not (fit.converged or index) else "caution", text)
-        for index, text in enumerate(fit.warnings)
-    ]
+    findings = list(fit.findings)
     if fit.converged:
         if fit.posterior.evaluable:
             misfits = residual_findings(fit)
             findings += [*misfits, *predictive_findings(fit, misfit_known=bool(misfits))]
-            if fit.posterior.likelihood.surrogate is not None:
+            if fit.posterior.emulator is not None:
                 findings += surrogate_findings(fit, typical_shares(fit)["surrogate"])
         else:
             findings.append(
-                Finding("caution", f"The fit to the measurements was not checked: that needs {fit.posterior.lacking}.")
+                caution(
+                    "unchecked", f"The fit to the measurements was not checked: that needs {fit.posterior.lacking}."
+                )
             )
         findings += identifiability_findings(fit)
     if (discrepancy := fit.posterior.problem.discrepancy) is not None and discrepancy.kind != "gp":
@@ -74,5 +73,5 @@ def judge(fit: Fit) -> Verdict:
             f"The {discrepancy.kind} discrepancy draws the parameters towards the values that fit best. If the model "
             "is biased, those are not the physical values; for physical ones, use kind='gp'."
         )
-        findings.append(Finding("caution", text))
+        findings.append(caution("constrained_discrepancy", text))
     return Verdict(tuple(sorted(findings, key=lambda finding: _LEVELS.index(finding.level))))

@@ -12,10 +12,8 @@ from contextlib import contextmanager
 
 from torchkoh.app import exits
 from torchkoh.app.arguments import build_parser
-from torchkoh.app.console import Console
-from torchkoh.app.python_file import place_in_model
+from torchkoh.app.console import Console, describe_failure
 from torchkoh.app.starter import write_starter
-from torchkoh.errors import InputError
 
 
 @contextmanager
@@ -56,16 +54,6 @@ def _carry_out(arguments: argparse.Namespace, console: Console) -> int:
             console.release_warnings()
 
 
-def _complaint(error: BaseException) -> str | None:
-    """What to tell the user, or None if the fault is not theirs."""
-    place = place_in_model(error)
-    if isinstance(error, InputError):
-        return f"{error} (Raised in {place}.)" if place else str(error)
-    if place:
-        return f"{place}: {type(error).__name__}: {error}. Correct the model."
-    return f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else None
-
-
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command, by default with the process's arguments, and return its exit code."""
     parser, words = build_parser(), sys.argv[1:] if words is None else words
@@ -86,7 +74,7 @@ def main(words: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return exits.INTERRUPTED
     except (Exception, SystemExit) as error:
-        if (complaint := _complaint(error)) is None:
+        if (complaint := describe_failure(error)) is None:
             raise
         console.tell(f"error: {complaint}")
         return exits.BAD_INPUT

@@ -49,7 +49,7 @@ def _present(study: Study, result: Result, console: Console) -> int:
 
 def _stored(study: Study) -> Result:
     if any(study.directory.glob("seed-*")):
-        from torchkoh.app.slurm.submission import merge_seeds
+        from torchkoh.app.slurm.seeds import merge_seeds
 
         if (merged := merge_seeds(study)) is not None:
             return merged
@@ -178,7 +178,7 @@ def status(study: Study, arguments: Namespace, console: Console) -> int:
 
     print(f"Output folder: {_shown(study.directory)}")
     if study.makes_runs:
-        from torchkoh.simulation.store import run_status
+        from torchkoh.runs.store import run_status
 
         runs = run_status(study.runs_directory)
         print(f"Runs of the model: {runs['finished']:,} finished, {runs['failed']:,} failed")

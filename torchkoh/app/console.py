@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from torchkoh.errors import CalibrationWarning
+from torchkoh.app.python_file import place_in_model
+from torchkoh.errors import CalibrationWarning, InputError
 
 _SPELLINGS = {
     "overwrite=True": "--overwrite",
@@ -59,3 +60,13 @@ class Console:
 
     def tell(self, text: str) -> None:
         print(f"torchkoh: {respell(text)}", file=sys.stderr)
+
+
+def describe_failure(error: BaseException) -> str | None:
+    """What to tell the user, or None if the fault is not theirs."""
+    place = place_in_model(error)
+    if isinstance(error, InputError):
+        return f"{error} (Raised in {place}.)" if place else str(error)
+    if place:
+        return f"{place}: {type(error).__name__}: {error}. Correct the model."
+    return f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else None

@@ -5,7 +5,8 @@ import re
 from typing import Any
 
 from torchkoh.errors import InputError, is_number, listing, require_finite, suggestion
-from torchkoh.priors import FAMILIES, Prior
+from torchkoh.parameters.families import FAMILIES
+from torchkoh.parameters.prior import Prior
 
 _CALL = re.compile(r"(\w+)\s*\((.*)\)", re.DOTALL)
 _FOLDED = {name.lower(): name for name in FAMILIES}

@@ -1,12 +1,11 @@
 """A table from an .npy file."""
 
 import os
-from dataclasses import replace
 
 import numpy as np
 
 from torchkoh.data.limits import require_shape
-from torchkoh.data.table import Table, as_table
+from torchkoh.data.table import Table, from_array
 from torchkoh.errors import InputError
 
 
@@ -21,6 +20,6 @@ def read_array(path: str | os.PathLike[str], origin: str) -> Table:
         raise InputError(f"{origin} has shape {array.shape}. Save an array of rows and columns, with at least one.")
     require_shape(origin, len(array), len(fields) or array.size // len(array))
     try:
-        return replace(as_table(np.array(array), origin), origin=origin)
+        return from_array(np.array(array), origin)
     except ValueError as error:
         raise InputError(f"Cannot read {origin}: {error}") from None

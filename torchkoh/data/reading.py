@@ -1,12 +1,14 @@
-"""The public reader of tables."""
+"""A table from any source, and the public reader of files."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
 from torchkoh.data.files import read_file
 from torchkoh.data.numerals import Unreadable
+from torchkoh.data.table import Table, from_array, from_mapping
 from torchkoh.errors import InputError
 
 
@@ -47,3 +49,22 @@ def read_table(
             if isinstance(cell, Unreadable):
                 raise InputError(f"{table.place(row)}: {label!r} is {cell!r}, {cell.reason}")
     return table.cells.set_axis(labels, axis=1)
+
+
+def as_table(source: Any, what: str) -> Table:
+    """Accept a path, a DataFrame, a mapping of columns or a 2-D array. `what` names it in messages."""
+    origin = f"The table of {what}"
+    if isinstance(source, Table):
+        table = source
+    elif isinstance(source, str | os.PathLike):
+        table = read_file(source)
+    elif isinstance(source, pd.DataFrame):
+        unnamed = source.columns.equals(pd.RangeIndex(source.shape[1]))
+        table = Table(origin, source, None if unnamed else tuple(map(str, source.columns)))
+    elif isinstance(source, Mapping):
+        table = from_mapping(source, origin)
+    else:
+        table = from_array(source, origin)
+    if not len(table):
+        raise InputError(f"{table.origin} has no rows. Give at least one.")
+    return table

@@ -1,6 +1,5 @@
-"""A table from any source, and the matching of its columns to names."""
+"""A table of cells, and the matching of its columns to names."""
 
-import os
 import re
 import sys
 import unicodedata
@@ -174,33 +173,16 @@ def _cell_type(values: Any) -> Any:
     return None if isinstance(values, np.ndarray) else object
 
 
-def as_table(source: Any, what: str) -> Table:
-    """Accept a path, a DataFrame, a mapping of columns or a 2-D array. `what` names it in messages."""
-    origin = f"The table of {what}"
-    if isinstance(source, Table):
-        table = source
-    elif isinstance(source, str | os.PathLike):
-        from torchkoh.data.files import read_file
-
-        table = read_file(source)
-    elif isinstance(source, pd.DataFrame):
-        unnamed = source.columns.equals(pd.RangeIndex(source.shape[1]))
-        table = Table(origin, source, None if unnamed else tuple(map(str, source.columns)))
-    elif isinstance(source, Mapping):
-        table = from_mapping(source, origin)
-    elif isinstance(source, np.ndarray) and source.dtype.names:
-        table = from_mapping({name: source[name] for name in source.dtype.names}, origin)
-    else:
-        source = _plain(source)
-        cells = np.asarray(source, dtype=_cell_type(source))
-        if cells.ndim not in (1, 2):
-            raise InputError(
-                f"{origin} must be a path, a DataFrame, a mapping of columns or a 2-D array; got "
-                f"{type(source).__name__} with shape {cells.shape}."
-            )
-        if cells.ndim == 1 and cells.dtype == object and any(isinstance(row, list | tuple) for row in cells):
-            raise InputError(f"{origin}: the rows differ in length. Mark what was not measured with NaN.")
-        table = Table(origin, pd.DataFrame(cells).infer_objects(), None)
-    if not len(table):
-        raise InputError(f"{table.origin} has no rows. Give at least one.")
-    return table
+def from_array(source: Any, origin: str) -> Table:
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return from_mapping({name: source[name] for name in source.dtype.names}, origin)
+    source = _plain(source)
+    cells = np.asarray(source, dtype=_cell_type(source))
+    if cells.ndim not in (1, 2):
+        raise InputError(
+            f"{origin} must be a path, a DataFrame, a mapping of columns or a 2-D array; got "
+            f"{type(source).__name__} with shape {cells.shape}."
+        )
+    if cells.ndim == 1 and cells.dtype == object and any(isinstance(row, list | tuple) for row in cells):
+        raise InputError(f"{origin}: the rows differ in length. Mark what was not measured with NaN.")
+    return Table(origin, pd.DataFrame(cells).infer_objects(), None)

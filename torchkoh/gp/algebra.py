@@ -7,16 +7,12 @@ not used.
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-LOG_TWO_PI = math.log(2 * math.pi)
-
-
-def student_log_height(degrees: float) -> float:
-    """The log density of a standard Student-t at zero."""
-    return math.lgamma((degrees + 1) / 2) - math.lgamma(degrees / 2) - 0.5 * math.log(math.pi * degrees)
+from torchkoh.arrays import as_tensor
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -72,10 +68,19 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     return matrix
 
 
+def _can_hold(matrix: Tensor, other: Tensor) -> bool:
+    fits = all(mine >= theirs for mine, theirs in zip(matrix.shape, other.shape, strict=True))
+    return fits and not (matrix.requires_grad or other.requires_grad)
+
+
 def multiply(matrix: Tensor, other: Tensor) -> Tensor:
     """The elementwise product, in the memory of `matrix` unless that is too small or a gradient needs it."""
-    fits = all(mine >= theirs for mine, theirs in zip(matrix.shape, other.shape, strict=True))
-    return matrix.mul_(other) if fits and not (matrix.requires_grad or other.requires_grad) else matrix * other
+    return matrix.mul_(other) if _can_hold(matrix, other) else matrix * other
+
+
+def add(matrix: Tensor, other: Tensor) -> Tensor:
+    """The sum, likewise."""
+    return matrix.add_(other) if _can_hold(matrix, other) else matrix + other
 
 
 class _GaussianTerms(torch.autograd.Function):
@@ -109,3 +114,12 @@ def gaussian_terms(covariance: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]
 def pick(values: Tensor, outputs: Tensor | None) -> Tensor:
     """Select along the axis of outputs, unless they all share one member or all are wanted."""
     return values if outputs is None or values.shape[1] == 1 else values.index_select(1, outputs)
+
+
+def sample_gaussian(mean: Tensor, covariance: Tensor, generator: np.random.Generator) -> Tensor:
+    """Draw from Gaussians whose covariance may be singular, and whose entries may differ in units."""
+    sd = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+    unit = sd.where(sd > 0, math.inf)  # Rounding error about a known entry must not pass for a correlation.
+    variances, axes = torch.linalg.eigh((covariance / unit[..., None] / unit[..., None, :]).clamp(-1, 1).nan_to_num())
+    normal = as_tensor(generator.standard_normal(mean.shape), mean.device)
+    return mean + sd * (axes @ (variances.clamp_min(0).sqrt() * normal)[..., None])[..., 0]

@@ -4,32 +4,18 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 from torch import Tensor
 
+from torchkoh.arrays import as_index
 from torchkoh.gp.algebra import inner, multiply, pick
-from torchkoh.gp.separation import Separation
+from torchkoh.gp.differences import PairwiseDifferences
+from torchkoh.gp.hyperparameters import Hyperparameters
 
 if TYPE_CHECKING:
     from torchkoh.gp.process import GaussianProcess
 
 Remembered = TypeVar("Remembered")
-
-
-@dataclass(frozen=True)
-class Hyperparameters:
-    """A batch of hyperparameters.
-
-    Attributes:
-        lengths: Length scales (batch, outputs, d) for each factor of the kernel: the inputs, then the parameters.
-        sd: The amplitude, (batch, outputs).
-        nugget: The variance of each run about the process as a share of sd², (batch, outputs).
-        relation: The Cholesky factor of the correlation between outputs, (batch, outputs, outputs), if they have one.
-    """
-
-    lengths: tuple[Tensor, ...]
-    sd: Tensor
-    nugget: Tensor | None = None
-    relation: Tensor | None = None
 
 
 class Sites:
@@ -54,14 +40,20 @@ class Sites:
         self.inputs, self.outputs, self.cells, self.lasting = inputs, outputs, cells, lasting
         self._memory: dict[Hashable, Any] = {}
 
+    @classmethod
+    def stacked(cls, inputs: Tensor, outputs: int) -> "Sites":
+        """Every output at every input, in one vector."""
+        first, second = (as_index(index.ravel(), inputs.device) for index in np.indices((outputs, len(inputs))))
+        return cls(inputs, cells=(first, second))
+
     def remember(self, key: Hashable, make: Callable[[], Remembered]) -> Remembered:
         if key not in self._memory:
             self._memory[key] = make()
         return self._memory[key]
 
-    def separation(self, points: Tensor) -> Separation:
+    def differences(self, points: Tensor) -> PairwiseDifferences:
         """From fixed points to these inputs."""
-        return self.remember(points, lambda: Separation(points, self.inputs))
+        return self.remember(points, lambda: PairwiseDifferences(points, self.inputs))
 
     def arrange(self, values: Tensor) -> Tensor:
         """Put (batch, outputs, n) values in the layout of these sites."""
@@ -102,7 +94,7 @@ class Field:
 
     def prior_correlation(self, first: Sites, second: Sites) -> Tensor:
         length = pick(self.hyperparameters.lengths[0], first.outputs)
-        return self.process.input_kernel.between(second.separation(first.inputs), length)
+        return self.process.input_kernel.between(second.differences(first.inputs), length)
 
     def prior_diagonal(self, sites: Sites) -> Tensor:
         return self.process.input_kernel.diagonal(sites.inputs, pick(self.hyperparameters.lengths[0], sites.outputs))
@@ -111,7 +103,7 @@ class Field:
         """The covariance in units of sd², (batch, outputs, n, m), in a new tensor."""
         correlation = self.prior_correlation(first.sites, second.sites)
         if self.white is not None:
-            same = second.sites.separation(first.sites.inputs).coincident
+            same = second.sites.differences(first.sites.inputs).coincident
             correlation = correlation + pick(self.white, first.sites.outputs)[..., None, None] * same
         if first.explained is not None and second.explained is not None:
             return inner(first.explained, second.explained).neg_().add_(correlation)
@@ -121,10 +113,10 @@ class Field:
         """The covariance in the layout of the sites and the user's units, in a new tensor."""
         correlation, task_kernel, own = self.correlation(first, second), self.process.task_kernel, self.hyperparameters
         if first.sites.cells is None or second.sites.cells is None:
-            return multiply(correlation, task_kernel.variances(pick(own.sd, first.sites.outputs)))
+            return multiply(correlation, task_kernel.variances(own.sd, first.sites.outputs)[..., None, None])
         (outputs, rows), (other_outputs, columns) = first.sites.cells, second.sites.cells
         members = outputs if correlation.shape[1] > 1 else 0 * outputs
-        tasks = task_kernel.forward(outputs, other_outputs, sd=own.sd, relation=own.relation)
+        tasks = task_kernel.forward(outputs, other_outputs, sd=own.sd, task_cholesky=own.task_cholesky)
         return multiply(correlation[:, members, rows].index_select(2, columns), tasks)[:, None]
 
     def variance(self, projection: Projection) -> Tensor:
@@ -135,4 +127,5 @@ class Field:
             share = share - projection.explained.square().sum(-2)
         if self.white is not None:
             share = share + pick(self.white, sites.outputs)[..., None]
-        return sites.arrange(share * pick(self.hyperparameters.sd, sites.outputs).square()[..., None])
+        variances = self.process.task_kernel.variances(self.hyperparameters.sd, sites.outputs)
+        return sites.arrange(share * variances[..., None])

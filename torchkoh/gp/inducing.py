@@ -12,51 +12,30 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.data.observations import Runs
+from torchkoh.data.runs import Runs
+from torchkoh.data.scaling import maximin_subset
 from torchkoh.gp.algebra import add_diagonal, factorise
-from torchkoh.gp.field import Hyperparameters
-from torchkoh.gp.kernels import product
-from torchkoh.gp.separation import Separation
+from torchkoh.gp.hyperparameters import Hyperparameters
 from torchkoh.gp.surrogate import SurrogateGP, Training
 
-_JITTER = 1e-10
 _CHUNK = 1000
 
 
-def _spread_subset(points: Array, count: int) -> Array:
-    """Start in the middle, and always add the point that is furthest from those already chosen."""
-    columns = np.ascontiguousarray(points.T)
-    chosen: list[int] = []
-    gaps, row = np.full(len(points), np.inf), int(np.square(points - points.mean(0)).sum(1).argmin())
-    while len(chosen) < count and gaps[row] > 0:
-        chosen.append(row)
-        gaps = np.minimum(gaps, np.square(columns - columns[:, row, None]).sum(0))
-        row = int(gaps.argmax())
-    return np.array(chosen)
-
-
-def _correlation(
-    process: SurrogateGP, lengths: tuple[Tensor, ...], points: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
-    """That of the inducing points with other points, and of those with themselves, for one output."""
-    factors = list(zip(process.kernels, (process.run_inputs, process.run_parameters), points, lengths, strict=True))
-    between = product([(kernel, Separation(own, other), length) for kernel, own, other, length in factors])
-    diagonals = [kernel.diagonal(other, length)[0, 0] for kernel, _, other, length in factors]
-    return between[0, 0], diagonals[0] * diagonals[1]
-
-
 def _condense(
-    process: SurrogateGP, runs: Runs, centred: Tensor, lengths: tuple[Tensor, ...], nugget: Tensor
+    process: SurrogateGP, runs: Runs, centred: Tensor, lengths: tuple[Tensor, ...], nugget: Tensor, jitter: float
 ) -> list[Tensor]:
     """One output's factor, whitened pseudo-observations, leave-one-out errors and variances, 0 or NaN."""
     device, solve = centred.device, torch.linalg.solve_triangular
-    own = _correlation(process, lengths, (process.run_inputs, process.run_parameters))[0]
-    root, soundness = factorise(add_diagonal(own[None, None], own.new_full((1, 1, 1), _JITTER)))
+    own = process.correlation(process.points, process.points, lengths)[0, 0]
+    root, soundness = factorise(add_diagonal(own[None, None], own.new_full((1, 1, 1), jitter)))
     root, features, spares = root[0, 0], [], []
-    for points in zip(*(as_tensor(part, device).split(_CHUNK) for part in (runs.inputs, runs.parameters)), strict=True):
-        cross, diagonal = _correlation(process, lengths, (points[0], points[1]))
+    for points in as_tensor(runs.points, device).split(_CHUNK):
+        cross, diagonal = (
+            process.correlation(process.points, points, lengths)[0, 0],
+            process.diagonal(points, lengths)[0, 0],
+        )
         features.append(solve(root, cross, upper=False))
-        spares.append((diagonal - features[-1].square().sum(0)).clamp_min(_JITTER))
+        spares.append((diagonal - features[-1].square().sum(0)).clamp_min(jitter))
     trust = (~centred.isnan() / (torch.cat(spares) + nugget)).sqrt()
     weighted, targets = torch.cat(features, 1).mul_(trust), centred.nan_to_num() * trust
     del features
@@ -74,13 +53,14 @@ def _condense(
 
 
 def through_inducing_points(
-    kernel: Any, runs: Runs, centre: Array, hyperparameters: Hyperparameters, count: int
+    kernel: Any, runs: Runs, centre: Array, hyperparameters: Hyperparameters, count: int, jitter: float
 ) -> tuple[SurrogateGP, Training]:
     """Return a process on at most `count` of the runs, and a training that carries what all of them say."""
     assert hyperparameters.nugget is not None
     device, outputs = hyperparameters.sd.device, range(len(centre))
     shortest = as_array(torch.cat([length[0].amin(0) for length in hyperparameters.lengths]))
-    rows = _spread_subset(np.hstack([runs.inputs, runs.parameters]) / shortest, count)
+    scaled = runs.points / shortest
+    rows = maximin_subset(scaled, count, int(np.square(scaled - scaled.mean(0)).sum(1).argmin()))
     known = np.where(np.isnan(runs.outputs[rows]), centre, runs.outputs[rows])
     process = SurrogateGP(
         kernel, replace(runs, inputs=runs.inputs[rows], parameters=runs.parameters[rows], outputs=known), centre, device
@@ -96,6 +76,7 @@ def through_inducing_points(
             as_tensor(runs.outputs[:, output] - centre[output], device),
             tuple(of_output(length, output) for length in hyperparameters.lengths),
             of_output(hyperparameters.nugget, output)[0],
+            jitter,
         )
         for output in outputs
     ]

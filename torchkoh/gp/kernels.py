@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchkoh.errors import InputError
-from torchkoh.gp.algebra import multiply
-from torchkoh.gp.separation import Separation
+from torchkoh.gp.algebra import multiply, pick
+from torchkoh.gp.differences import PairwiseDifferences
 
 _FAR = 100.0
 """The largest exponent. Beyond it correlations are nil, and would slow the arithmetic by turning subnormal."""
@@ -32,62 +32,62 @@ def _matern(distance: Tensor, polynomial: Tensor) -> Tensor:
     return polynomial.mul_(_decay(distance))
 
 
-def _matern32(separation: Separation, weights: Tensor) -> Tensor:
-    distance = separation.distances(3 * weights, _FAR)
+def _matern32(differences: PairwiseDifferences, weights: Tensor) -> Tensor:
+    distance = differences.distances(3 * weights, _FAR)
     return _matern(distance, distance + 1)
 
 
-def _matern52(separation: Separation, weights: Tensor) -> Tensor:
-    distance = separation.distances(5 * weights, _FAR)
+def _matern52(differences: PairwiseDifferences, weights: Tensor) -> Tensor:
+    distance = differences.distances(5 * weights, _FAR)
     return _matern(distance, torch.addcmul(distance, distance, distance, value=1 / 3).add_(1))
 
 
-_PROFILES: dict[str, Callable[[Separation, Tensor], Tensor]] = {
+_PROFILES: dict[str, Callable[[PairwiseDifferences, Tensor], Tensor]] = {
     # The weights are the inverse squares of the length scales.
-    "sqexp": lambda separation, weights: separation.weighted(-_BITS / 2 * weights).clamp_(min=-_BITS * _FAR).exp2_(),
+    "sqexp": lambda differences, weights: differences.weighted(-_BITS / 2 * weights).clamp_(min=-_BITS * _FAR).exp2_(),
     "matern32": _matern32,
     "matern52": _matern52,
-    "expo": lambda separation, weights: _decay(separation.distances(weights, _FAR)),
-    "ratquad": lambda separation, weights: separation.weighted(0.5 * weights).add_(1).reciprocal_(),
+    "expo": lambda differences, weights: _decay(differences.distances(weights, _FAR)),
+    "ratquad": lambda differences, weights: differences.weighted(0.5 * weights).add_(1).reciprocal_(),
 }
 
 
 class BatchedKernel(gpytorch.kernels.Kernel):
-    """A correlation function whose length scales, (batch, outputs, d), are given at each call."""
+    """A correlation function. Subclasses write `forward`, which is the only source of its values.
 
-    unit_diagonal = False
+    Its keywords are `length`, the length scales (batch, outputs, d), and optionally `differences`, those of the same
+    points. It returns a new tensor (batch, outputs, n, m), or with `diag` (batch, outputs, n).
 
-    def between(self, separation: Separation, length: Tensor) -> Tensor:
-        """The correlations, (batch, outputs, n, m), in a new tensor."""
-        raise NotImplementedError
+    Attributes:
+        stationary: Whether it depends on the differences alone, and is 1 where they are zero. Such a kernel also takes
+            `packed`, and then lists each pair of points once, for `PairwiseDifferences.matrix` to lay out.
+    """
+
+    stationary = False
+
+    def between(self, differences: PairwiseDifferences, length: Tensor, *, packed: bool = False) -> Tensor:
+        first, second = differences.first, differences.second
+        return self.forward(first, second, length=length, differences=differences, packed=packed)
 
     def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
-        """The correlation of each point with itself, (batch, outputs, n)."""
-        raise NotImplementedError
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        length = params["length"]
-        return self.diagonal(x1, length) if diag else self.between(Separation(x1, x2), length)
+        return self.forward(points, points, diag=True, length=length)
 
 
 class NamedKernel(BatchedKernel):
     """One of the paper's five stationary kernels."""
 
-    unit_diagonal = True
+    stationary = True
 
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name = name
 
-    def pairwise(self, separation: Separation, length: Tensor) -> Tensor:
-        """The correlations as a list over the pairs, (batch, outputs, pairs)."""
-        return _PROFILES[self.name](separation, length.square().reciprocal())
-
-    def between(self, separation: Separation, length: Tensor) -> Tensor:
-        return separation.matrix(self.pairwise(separation, length))
-
-    def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
-        return points.new_ones((1, 1, points.shape[-2]))
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if diag:
+            return x1.new_ones((1, 1, x1.shape[-2]))
+        differences = params.get("differences") or PairwiseDifferences(x1, x2)
+        pairs = _PROFILES[self.name](differences, params["length"].square().reciprocal())
+        return pairs if params.get("packed") else differences.matrix(pairs)
 
 
 class UserKernel(BatchedKernel):
@@ -106,56 +106,44 @@ class UserKernel(BatchedKernel):
                     setattr(part, name, torch.ones_like(raw))  # GPyTorch starts at log 2, which would hide in ours.
         points = torch.ones((3, dimension), dtype=torch.float64, device=device).cumsum(0)
         try:
-            self.between(Separation(points, points), points[:2, None]).reshape(2, 1, 3, 3)
+            self.between(PairwiseDifferences(points, points), points[:2, None]).reshape(2, 1, 3, 3)
         except (RuntimeError, IndexError, ValueError) as error:
             raise InputError(
                 f"The kernel {type(kernel).__name__} cannot be applied to a batch of points in {dimension} "
                 f"dimension(s): {error}. Build it without ard_num_dims, active_dims or batch_shape."
             ) from None
 
-    def between(self, separation: Separation, length: Tensor) -> Tensor:
-        scaled = [points.unsqueeze(-3) / length[..., None, :] for points in (separation.first, separation.second)]
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        scaled = [points.unsqueeze(-3) / params["length"][..., None, :] for points in (x1, x2)]
+        if diag:
+            return self.kernel(scaled[0], diag=True)
         batch = torch.broadcast_shapes(*(points.shape[:2] for points in scaled))
-        first, second = (points.expand(*batch, -1, -1) for points in scaled)
-        return self.kernel(first, second).to_dense().clone()
-
-    def diagonal(self, points: Tensor, length: Tensor) -> Tensor:
-        return self.kernel(points.unsqueeze(-3) / length[..., None, :], diag=True)
+        return self.kernel(*(points.expand(*batch, -1, -1) for points in scaled)).to_dense().clone()
 
 
 class TaskKernel(gpytorch.kernels.Kernel):
     """The covariance between outputs, looked up by their indices as in GPyTorch's IndexKernel."""
 
-    def variances(self, sd: Tensor) -> Tensor:
-        """The diagonal, shaped to scale (batch, outputs, n, m) correlations. Unrelated outputs need no more."""
-        return sd.square()[..., None, None]
+    def variances(self, sd: Tensor, outputs: Tensor | None = None) -> Tensor:
+        """Those of some outputs or of all, (batch, outputs). Unrelated outputs need no more."""
+        return self.forward(outputs, outputs, diag=True, sd=sd)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        """Map indices (n,) and (m,), `sd` (batch, outputs) and any `relation` to covariances (batch, n, m)."""
-        sd, relation = params["sd"], params.get("relation")
-        first, second = (sd[:, index if sd.shape[1] > 1 else 0 * index] for index in (x1, x2))
+    def forward(self, x1: Any, x2: Any, diag: bool = False, **params: Any) -> Tensor:
+        """Map indices (n,) and (m,), `sd` (batch, outputs) and any `task_cholesky` to covariances (batch, n, m)."""
+        sd, root = params["sd"], params.get("task_cholesky")
         if diag:
-            return first.square()
-        related = x1[:, None] == x2 if relation is None else (relation @ relation.mT)[:, x1].index_select(2, x2)
+            return pick(sd, x1).square()
+        first, second = (sd[:, index if sd.shape[1] > 1 else 0 * index] for index in (x1, x2))
+        related = x1[:, None] == x2 if root is None else (root @ root.mT)[:, x1].index_select(2, x2)
         return first[:, :, None] * second[:, None, :] * related
 
 
-def product(factors: Sequence[tuple[BatchedKernel, Separation, Tensor]]) -> Tensor:
+def kernel_product(factors: Sequence[tuple[BatchedKernel, PairwiseDifferences, Tensor]]) -> Tensor:
     """Multiply kernels, each with its length scales, over different columns of the same pairs of points."""
     factors = [factor for factor in factors if factor[2].shape[-1]] or factors[:1]
-    lists = [kernel.pairwise(own, length) for kernel, own, length in factors if isinstance(kernel, NamedKernel)]
-    if len(lists) == len(factors):
-        return factors[0][1].matrix(reduce(multiply, lists))
-    return reduce(multiply, (kernel.between(separation, length) for kernel, separation, length in factors))
-
-
-def relation_from(partial: Tensor) -> Tensor:
-    """The Cholesky factor of a correlation matrix, from partial correlations below a unit diagonal.
-
-    Each is that of two outputs given all outputs before both, so any values between -1 and 1 are possible.
-    """
-    unexplained = (1 - partial.tril(-1).square()).sqrt().cumprod(-1)
-    return partial * torch.cat([torch.ones_like(unexplained[..., :1]), unexplained[..., :-1]], -1)
+    packed = all(kernel.stationary for kernel, _, _ in factors)
+    values = reduce(multiply, (kernel.between(own, length, packed=packed) for kernel, own, length in factors))
+    return factors[0][1].matrix(values) if packed else values
 
 
 def make_kernel(stated: Any, dimension: int, device: torch.device) -> BatchedKernel:

@@ -6,13 +6,15 @@ from numbers import Integral
 from typing import Any
 
 from torchkoh.errors import InputError, require_choice, require_count, require_finite, require_flag
-from torchkoh.priors import as_prior_or_number
+from torchkoh.parameters.foreign import as_prior_or_number
 
 KERNELS = ("sqexp", "matern32", "matern52", "expo", "ratquad")
+_SIGNED = ("correlation", "partial_correlation")
+"""The hyperparameters that may be negative."""
 
 
 def _check_shared_fields(settings: "Surrogate | Discrepancy", outputs: tuple[str, ...]) -> None:
-    owner = type(settings).__name__
+    owner = settings._owner
     if not any(base.__module__.startswith("gpytorch.kernels") for base in type(settings.kernel).__mro__):
         require_choice(f"{owner}'s kernel, unless it is a GPyTorch kernel,", settings.kernel, KERNELS)
     require_flag(f"{owner}'s ard", settings.ard)
@@ -20,8 +22,8 @@ def _check_shared_fields(settings: "Surrogate | Discrepancy", outputs: tuple[str
     if not isinstance(settings.priors, Mapping):
         raise InputError(f"{owner}'s priors must map names such as 'sd' to priors or numbers, not {settings.priors!r}.")
     priors = {
-        str(name).removeprefix(f"{owner.lower()}."): as_prior_or_number(
-            f"{owner}'s {name!r}", stated, positive="correlation" not in str(name).partition("[")[0]
+        (key := str(name).removeprefix(f"{owner.lower()}.")): as_prior_or_number(
+            f"{owner}'s {name!r}", stated, positive=key.partition("[")[0] not in _SIGNED
         )
         for name, stated in settings.priors.items()
     }
@@ -60,6 +62,7 @@ class Surrogate:
     priors: Mapping[str, Any] = field(default_factory=dict)
     inducing: int = 1500
     components: int | float | None = None
+    _owner = "Surrogate"
 
     def __post_init__(self) -> None:
         _check_shared_fields(self, ("independent", "shared", "correlated", "basis"))
@@ -118,6 +121,7 @@ class Discrepancy:
     priors: Mapping[str, Any] = field(default_factory=dict)
     kind: str = "gp"
     scaling: float | None = None
+    _owner = "Discrepancy"
 
     def __post_init__(self) -> None:
         _check_shared_fields(self, ("independent", "shared", "correlated"))

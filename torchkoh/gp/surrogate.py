@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_index, as_tensor
-from torchkoh.data.observations import Runs
-from torchkoh.gp.algebra import LOG_TWO_PI, add_diagonal, factorise, gaussian_terms, inner, multiply, pick, solve_lower
-from torchkoh.gp.field import Field, Hyperparameters, Projection, Sites
-from torchkoh.gp.kernels import BatchedKernel, make_kernel, product
+from torchkoh.arrays import LOG_TWO_PI, Array, as_tensor
+from torchkoh.data.runs import Runs
+from torchkoh.gp.algebra import add_diagonal, factorise, gaussian_terms, inner, multiply, pick, solve_lower
+from torchkoh.gp.differences import PairwiseDifferences
+from torchkoh.gp.field import Field, Projection, Sites
+from torchkoh.gp.hyperparameters import Hyperparameters
+from torchkoh.gp.kernels import kernel_product
 from torchkoh.gp.process import GaussianProcess
-from torchkoh.gp.separation import Separation
 
 
 @dataclass(frozen=True)
@@ -33,34 +34,40 @@ class Training:
     log_marginal: Tensor
     left_out: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def weights(self) -> Tensor:
+        """Those of the runs in the mean, (batch, outputs, runs, 1)."""
+        return torch.linalg.solve_triangular(self.factor.mT, self.whitened, upper=True)
+
 
 class SurrogateGP(GaussianProcess):
     """The model as a function of its inputs and parameters, with a constant prior mean for each output."""
 
+    centre: Tensor
+
     def __init__(self, kernel: Any, runs: Runs, centre: Array, device: torch.device) -> None:
-        present = ~np.isnan(runs.outputs.T)
-        tasks, rows = present.nonzero()
-        points = as_tensor(np.hstack([runs.inputs, runs.parameters])[rows], device)
-        training = ((points, as_index(tasks, device)), as_tensor(runs.outputs[rows, tasks], device))
-        super().__init__(kernel, runs.inputs.shape[1], device, training)
-        self.parameter_kernel = make_kernel(kernel, runs.parameters.shape[1], device)
+        present, points = ~np.isnan(runs.outputs.T), as_tensor(runs.points, device)
+        widths = runs.inputs.shape[1], runs.parameters.shape[1]
+        super().__init__(kernel, widths, device, (points, as_tensor(runs.outputs.T, device)))
         self.run_inputs, self.run_parameters = as_tensor(runs.inputs, device), as_tensor(runs.parameters, device)
-        self.centre = as_tensor(centre[None, :, None], device)
+        self.points, self.centre = points, as_tensor(centre[None, :, None], device)
         self.centred = as_tensor(np.nan_to_num(runs.outputs - centre).T[None, ..., None], device)
         self.present = None if present.all() else as_tensor(present[None], device)
         self._counts = as_tensor(present.sum(1), device)
-        self._separations = [Separation(part, part) for part in (self.run_inputs, self.run_parameters)]
+        self._differences = [PairwiseDifferences(part, part) for part in (self.run_inputs, self.run_parameters)]
 
     @property
-    def kernels(self) -> tuple[BatchedKernel, ...]:
-        return self.input_kernel, self.parameter_kernel
+    def parameter_kernel(self) -> Any:
+        return self.kernels[1]
 
-    def _prior_mean(self, tasks: Tensor) -> Tensor:
-        return self.centre.reshape(-1)[tasks]
+    def explained(self, training: Training, points: Tensor) -> Tensor:
+        """A root (batch, outputs, runs, n) of the correlation that the runs take from the prior's at some points."""
+        cross = self.correlation(self.points, points, training.hyperparameters.lengths)
+        return solve_lower(training.factor, cross if self.present is None else cross * self.present[..., None])
 
     def run_correlation(self, hyperparameters: Hyperparameters) -> Tensor:
         """The correlation of the runs with the nugget. A run that lacks an output is cut loose from the rest."""
-        correlation = product(list(zip(self.kernels, self._separations, hyperparameters.lengths, strict=True)))
+        correlation = kernel_product(list(zip(self.kernels, self._differences, hyperparameters.lengths, strict=True)))
         assert hyperparameters.nugget is not None
         diagonal = hyperparameters.nugget[..., None]
         if self.present is not None:
@@ -69,11 +76,14 @@ class SurrogateGP(GaussianProcess):
         return add_diagonal(correlation, diagonal)
 
     def _log_marginal(self, misfit: Tensor, half_log_determinant: Tensor, sd: Tensor) -> Tensor:
-        return (-0.5 * misfit / sd.square() - half_log_determinant - self._counts * (sd.log() + LOG_TWO_PI / 2)).sum(1)
+        variances = self.task_kernel.variances(sd)
+        return -(0.5 * (misfit / variances + self._counts * (variances.log() + LOG_TWO_PI)) + half_log_determinant).sum(
+            1
+        )
 
     def log_marginal(self, hyperparameters: Hyperparameters) -> Tensor:
         """The runs' log density alone, whose gradient is cheaper than that of a whole training."""
-        if hyperparameters.relation is not None:
+        if hyperparameters.task_cholesky is not None:
             return self.train_on(hyperparameters).log_marginal
         return self._log_marginal(
             *gaussian_terms(self.run_correlation(hyperparameters), self.centred), hyperparameters.sd
@@ -83,11 +93,11 @@ class SurrogateGP(GaussianProcess):
         factor, half_log_determinant = factorise(self.run_correlation(hyperparameters), overwrite=True)
         whitened = solve_lower(factor, self.centred)
         misfit, sd = whitened.square().sum((-2, -1)), hyperparameters.sd
-        if (relation := hyperparameters.relation) is not None:
+        if (task_cholesky := hyperparameters.task_cholesky) is not None:
             # The covariance is a Kronecker product, so the outputs are whitened after the runs.
-            unrelated = torch.linalg.solve_triangular(relation, whitened[..., 0] / sd[..., None], upper=False)
+            unrelated = torch.linalg.solve_triangular(task_cholesky, whitened[..., 0] / sd[..., None], upper=False)
             misfit = unrelated.square().sum(-1) * sd.square()
-            half_log_determinant = half_log_determinant + self._counts * relation.diagonal(dim1=-2, dim2=-1).log()
+            half_log_determinant = half_log_determinant + self._counts * task_cholesky.diagonal(dim1=-2, dim2=-1).log()
         return Training(hyperparameters, factor, whitened, self._log_marginal(misfit, half_log_determinant, sd))
 
     def leave_one_out(self, training: Training) -> tuple[Tensor, Tensor]:
@@ -97,7 +107,7 @@ class SurrogateGP(GaussianProcess):
         """
         if training.left_out is not None:
             return training.left_out
-        weights = torch.linalg.solve_triangular(training.factor.mT, training.whitened, upper=True)[..., 0]
+        weights = training.weights[..., 0]
         precision = torch.cholesky_inverse(training.factor).diagonal(dim1=-2, dim2=-1)
         if self.present is not None:
             precision = precision.where(self.present > 0, torch.nan)
@@ -109,34 +119,35 @@ class SurrogateField(Field):
 
     Args:
         frozen: Whether the same training serves every batch, so that what depends on it alone may be remembered.
-        rough: Whether the nugget is part of the surrogate's error, and not a device or the simulator's own noise.
+        nugget_is_error: Whether the nugget is part of the surrogate's error, and not a device or the simulator's own
+            noise.
     """
 
     def __init__(
-        self, process: SurrogateGP, training: Training, parameters: Tensor, *, frozen: bool, rough: bool
+        self, process: SurrogateGP, training: Training, parameters: Tensor, *, frozen: bool, nugget_is_error: bool
     ) -> None:
         super().__init__(process, training.hyperparameters)
         self.surrogate, self.training, self.frozen = process, training, frozen
-        self.white = training.hyperparameters.nugget if rough else None
+        self.white = training.hyperparameters.nugget if nugget_is_error else None
         kernel, length, points = process.parameter_kernel, training.hyperparameters.lengths[1], parameters[:, None]
-        self._nearness = kernel.between(Separation(process.run_parameters, points), length)
+        self._cross_correlation = kernel.between(PairwiseDifferences(process.run_parameters, points), length)
         if process.present is not None:
-            self._nearness = self._nearness * process.present[..., None]
-        self._own = None if kernel.unit_diagonal else kernel.diagonal(points, length)
+            self._cross_correlation = self._cross_correlation * process.present[..., None]
+        self._own = None if kernel.stationary else kernel.diagonal(points, length)
 
     def _input_correlation(self, sites: Sites) -> Tensor:
         """(batch, outputs, runs, n), with the runs adjacent in memory, as the triangular solve wants them."""
 
         def make() -> Tensor:
             length, runs = pick(self.hyperparameters.lengths[0], sites.outputs), self.surrogate.run_inputs
-            separation = sites.remember((runs, "reversed"), lambda: Separation(sites.inputs, runs))
-            return self.surrogate.input_kernel.between(separation, length).mT
+            differences = sites.remember((runs, "reversed"), lambda: PairwiseDifferences(sites.inputs, runs))
+            return self.surrogate.input_kernel.between(differences, length).mT
 
         return sites.remember(self.surrogate, make) if self.frozen else make()
 
     def project(self, sites: Sites) -> Projection:
-        along_inputs, nearness = self._input_correlation(sites), pick(self._nearness, sites.outputs)
-        cross = along_inputs * nearness if self.frozen else multiply(along_inputs, nearness)
+        along_inputs, along_parameters = self._input_correlation(sites), pick(self._cross_correlation, sites.outputs)
+        cross = along_inputs * along_parameters if self.frozen else multiply(along_inputs, along_parameters)
         explained = solve_lower(pick(self.training.factor, sites.outputs), cross)
         mean = inner(pick(self.training.whitened, sites.outputs), explained)[..., 0, :]
         return Projection(sites, mean + pick(self.surrogate.centre, sites.outputs), explained)

@@ -12,15 +12,13 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_tensor
-from torchkoh.gp.algebra import student_log_height
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import effective_size
+from torchkoh.observations.distributions import StudentT
 
 _DEGREES = 10.0
 _SKEWS = np.linspace(-0.6, 0.6, 13)
 _RIDGE = 5.0
 """Each coefficient is shrunk to zero with the weight of this many draws."""
-_LOG_HEIGHT = student_log_height(_DEGREES)
 
 
 def _bends(scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,8 +33,7 @@ def _features(scores: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([scores, even, ones], 1), torch.cat([odd, even, ones], 1)
 
 
-def _log_student(values: Tensor) -> Tensor:
-    return _LOG_HEIGHT - (_DEGREES + 1) / 2 * (values.square() / _DEGREES).log1p()
+_log_student = StudentT(_DEGREES).log_density
 
 
 def _unskewed(errors: Tensor, skews: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,7 +48,6 @@ def _solve(gram: Tensor, pull: Tensor, allowed: Tensor) -> Tensor:
     return torch.cholesky_solve((pull * allowed)[..., None], torch.linalg.cholesky_ex(gram).L)[..., 0]
 
 
-@resumable
 @dataclass
 class Cascade:
     """An autoregressive Student-t distribution.

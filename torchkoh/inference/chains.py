@@ -5,10 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.inference.state import resumable
 
 
-@resumable
 @dataclass
 class Chains:
     """Draws and their log densities, thinned by halves whenever they outgrow `most`.
@@ -23,10 +21,10 @@ class Chains:
     steps: int = 0
     thinning: int = 1
 
-    def add(self, points: Array, heights: Array) -> None:
+    def add(self, points: Array, log_densities: Array) -> None:
         """Record the next steps, (chain, step, unknowns) and (chain, step)."""
         kept = slice(-self.steps % self.thinning, None, self.thinning)
-        self.parts.append(np.concatenate([points[:, kept], heights[:, kept, None]], axis=2))
+        self.parts.append(np.concatenate([points[:, kept], log_densities[:, kept, None]], axis=2))
         self.steps += points.shape[1]
         if len(points) * self.steps > self.most * self.thinning:
             self.parts, self.thinning = [self._whole()[:, ::2].copy()], 2 * self.thinning

@@ -1,10 +1,11 @@
-"""Rank-normalised R-hat and effective sample sizes (Vehtari, Gelman, Simpson, Carpenter and Bürkner, 2021).
+"""Rank-normalised R-hat and effective sample sizes (Vehtari et al. 2021), and the limits that a run must meet.
 
 The values equal ArviZ's, except that draws which cannot be judged fail instead of giving NaN or a full sample size.
 Importing ArviZ takes longer than many whole calibrations, which is why it is used only to test this module.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -158,3 +159,33 @@ class _Spread:
         last = pairs[-1, 0] if sums[-1] >= 0 else max(pairs[-1, 0], 0)
         time = 2 * np.minimum.accumulate(sums[:-1]).sum() - 1 + last
         return float(self.centred.size / max(time, 1 / math.log10(self.centred.size)))
+
+
+R_HAT_LIMIT = 1.01
+LEAST_BULK_ESS = 400
+"""Below this, R-hat and the ESS are themselves too noisy to trust (Vehtari et al. 2021)."""
+LEAST_TAIL_ESS = 200
+
+
+def shortfalls(diagnostics: Diagnostics, names: Sequence[str], ess: int) -> list[str]:
+    """Describe each test that fails, for its worst unknown."""
+    found, worst = [], int(diagnostics.r_hat.argmax())
+    if not diagnostics.r_hat[worst] < R_HAT_LIMIT:
+        found.append(f"R-hat of {names[worst]!r} is {diagnostics.r_hat[worst]:.3f}, above {R_HAT_LIMIT}")
+    for kind, sizes, needed in (
+        ("bulk", diagnostics.ess_bulk, max(ess, LEAST_BULK_ESS)),
+        ("tail", diagnostics.ess_tail, LEAST_TAIL_ESS),
+    ):
+        if not sizes.min() >= needed:
+            found.append(f"the {kind} ESS of {names[int(sizes.argmin())]!r} is {sizes.min():.0f}, below {needed}")
+    return found
+
+
+def convergence_progress(diagnostics: Diagnostics, ess: int) -> float:
+    """The share of the needed draws that has been made, by the test that is furthest from passing."""
+    bulk, tail = diagnostics.ess_bulk.min() / max(ess, LEAST_BULK_ESS), diagnostics.ess_tail.min() / LEAST_TAIL_ESS
+    return float(min(bulk, tail, (R_HAT_LIMIT - 1) / max(diagnostics.r_hat.max() - 1, 1e-9)))
+
+
+def convergence_figures(diagnostics: Diagnostics) -> dict[str, float]:
+    return {"ess": float(diagnostics.ess_bulk.min()), "r_hat": float(diagnostics.r_hat.max())}

@@ -13,20 +13,77 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, require_count, require_positive
-from torchkoh.inference import convergence
 from torchkoh.inference.chains import Chains
+from torchkoh.inference.diagnostics import Diagnostics, convergence_figures, convergence_progress, diagnose
 from torchkoh.inference.effort import effort_of
 from torchkoh.inference.evidence import bridge_evidence
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.modes import Modes
 from torchkoh.inference.session import Draws, Sampler, Session
-from torchkoh.inference.walkers import Walkers
 from torchkoh.inference.warmup import warm_up
 
 _TURN = 10
 _BURN_IN_TIMES, _SAMPLING_TIMES = 4, 15
 """The least lengths, in autocorrelation times. Many walkers give a large ESS before any has forgotten its start."""
 _MOST_STEPS = 20_000
+
+
+def _in_time_order(paths: Array) -> Array:
+    """Turn (ensemble, walker, step, ...) into (ensemble, draw, ...): all walkers at one step, then at the next."""
+    return paths.swapaxes(1, 2).reshape(len(paths), -1, *paths.shape[3:])
+
+
+def diagnose_ensembles(paths: Array, thinning: int) -> Diagnostics:
+    """Judge paths (ensemble, walker, kept step, unknowns). The autocorrelation time is in steps.
+
+    R-hat compares whole ensembles. The ESS is the smaller of two: that of the walkers as chains, which sees walkers
+    that lag, and that of the ensembles' means, which sees walkers that drift together.
+    """
+    ensembles, walkers, steps, unknowns = paths.shape
+    singly = diagnose(paths.reshape(-1, steps, unknowns))
+    means = paths.mean(1)
+    independent_walkers = paths.var((0, 1, 2)) / np.maximum(means.var((0, 1)), 1e-200)
+    bulk = np.minimum(singly.ess_bulk, independent_walkers * diagnose(means).ess_bulk)
+    bulk = np.minimum(bulk, ensembles * walkers * steps)  # Paths of a few steps would be credited with more.
+    tail = singly.ess_tail * bulk / np.maximum(singly.ess_bulk, 1e-300)
+    time = np.divide(ensembles * walkers * steps * thinning, bulk, out=np.full(unknowns, np.inf), where=bulk > 0)
+    return Diagnostics(bulk, tail, diagnose(_in_time_order(paths)).r_hat, time)
+
+
+@dataclass
+class Walkers:
+    """The state of the ensembles of walkers, from which a run can resume.
+
+    Attributes:
+        points, log_densities: (ensemble, walker, unknowns) and (ensemble, walker).
+        chains: A chain for each walker, of the burn-in while that lasts and then of the draws.
+        burned: The length of the burn-in, once it is over.
+        acceptance: The sum over the steps in `chains` of the share of walkers that moved.
+    """
+
+    points: Array
+    log_densities: Array
+    chains: Chains
+    next_check: int
+    burned: int | None = None
+    acceptance: float = 0.0
+
+    def draws(self) -> Draws:
+        (ensembles, walkers), chains = self.log_densities.shape, self.chains
+        paths, log_densities = (part.reshape(ensembles, walkers, *part.shape[1:]) for part in chains.arrays())
+        statistics = {
+            "acceptance": self.acceptance / chains.steps,
+            "walkers": walkers,
+            "steps": chains.steps,
+            "burn_in": self.burned,
+            "thinning": chains.thinning,
+        }
+        # In time order, neighbours would be of different walkers, and other tools would overstate the ESS.
+        draws = Draws(
+            paths.reshape(ensembles, -1, paths.shape[-1]), log_densities.reshape(ensembles, -1), statistics=statistics
+        )
+        draws._diagnostics = diagnose_ensembles(paths, chains.thinning)
+        return draws
 
 
 def _weighted_moves(moves: Any) -> tuple[tuple[Any, float], ...]:
@@ -61,7 +118,7 @@ def _default_moves(session: Session, proposal: Proposal) -> list[tuple[Any, floa
 class Emcee(Sampler):
     """emcee, with several independent ensembles. It needs no gradients.
 
-    Each ensemble is one chain of the result, which holds all its walkers at one step and then all at the next.
+    Each ensemble is one chain of the result, which holds all the steps of one walker and then those of the next.
 
     Args:
         steps: The steps after the burn-in. None runs until the ESS is reached and the diagnostics pass.
@@ -100,31 +157,31 @@ class Emcee(Sampler):
         from emcee.ensemble import walkers_independent
 
         points = session.starting_points(self.ensembles * walkers).reshape(self.ensembles, walkers, -1)
-        heights = session.density(points)
-        if not (np.isfinite(heights).all() and all(map(walkers_independent, points))):
+        log_densities = session.density(points)
+        if not (np.isfinite(log_densities).all() and all(map(walkers_independent, points))):
             raise InputError(
                 "The warm-up found too few distinct points to start the walkers. Fix parameters that the data cannot "
                 "tell apart, or use method='auto'."
             )
-        return Walkers(points, heights, Chains(200_000), 2 * _TURN)
+        return Walkers(points, log_densities, Chains(200_000), 2 * _TURN)
 
     def _advance(self, session: Session, sampler: Any, state: Walkers, count: int) -> dict[str, float]:
         """Move every ensemble, and return the figures to report."""
         from emcee import State
 
-        points = np.empty((*state.heights.shape, count + 1, session.density.dimension))
-        heights, points[:, :, 0] = np.empty((*state.heights.shape, count)), state.points
+        points = np.empty((*state.log_densities.shape, count + 1, session.density.dimension))
+        log_densities, points[:, :, 0] = np.empty((*state.log_densities.shape, count)), state.points
         for index in range(self.ensembles):
             random_state = np.random.RandomState(session.generator.integers(2**32, size=4)).get_state()
-            start = State(state.points[index], log_prob=state.heights[index], random_state=random_state)
+            start = State(state.points[index], log_prob=state.log_densities[index], random_state=random_state)
             for step, now in enumerate(
                 sampler.sample(start, iterations=count, store=False, skip_initial_state_check=True)
             ):
-                points[index, :, step + 1], heights[index, :, step] = now.coords, now.log_prob
-        state.points, state.heights = points[:, :, -1].copy(), heights[:, :, -1].copy()
+                points[index, :, step + 1], log_densities[index, :, step] = now.coords, now.log_prob
+        state.points, state.log_densities = points[:, :, -1].copy(), log_densities[:, :, -1].copy()
         state.acceptance += count * float(np.diff(points, axis=2).any(3).mean())
-        state.chains.add(np.concatenate(points[:, :, 1:]), np.concatenate(heights))
-        return {"log_density": float(heights.mean()), "acceptance": state.acceptance / state.chains.steps}
+        state.chains.add(np.concatenate(points[:, :, 1:]), np.concatenate(log_densities))
+        return {"log_density": float(log_densities.mean()), "acceptance": state.acceptance / state.chains.steps}
 
     def _burn(self, session: Session, sampler: Any, state: Walkers, most: int) -> None:
         length = most if self.burn_in is None else self.burn_in
@@ -139,7 +196,7 @@ class Emcee(Sampler):
                     break
                 state.next_check = math.ceil(1.3 * steps)
             session.commit()
-        room = sys.maxsize if self.steps else max(200_000, 20 * session.ess, 200 * state.heights.size)
+        room = sys.maxsize if self.steps else max(200_000, 20 * session.ess, 200 * state.log_densities.size)
         state.burned, state.acceptance = state.chains.steps, 0.0
         state.chains = Chains(room, thinning=self.thinning)
         state.next_check = max(2 * state.burned if self.burn_in is None else 0, 5 * _TURN, 4 * self.thinning)
@@ -153,8 +210,8 @@ class Emcee(Sampler):
             if finished or steps >= state.next_check:
                 draws = state.draws()
                 times = steps / draws._diagnostics.autocorrelation_time.max()
-                done = min(convergence.progress(draws._diagnostics, session.ess), times / _SAMPLING_TIMES)
-                judged = convergence.figures(draws._diagnostics)
+                done = min(convergence_progress(draws._diagnostics, session.ess), times / _SAMPLING_TIMES)
+                judged = convergence_figures(draws._diagnostics)
                 finished |= self.steps is None and done > 1
                 state.next_check = math.ceil(steps * (2 if self.steps else min(max(1.05 / max(done, 0.1), 1.15), 2)))
             share = steps / self.steps if self.steps else min(done, 1)
@@ -182,7 +239,7 @@ class Emcee(Sampler):
             moves=self.moves or _default_moves(session, proposal),
             vectorize=True,
         )
-        affordable = min(max(effort.budget // state.heights.size, 1000), max(_MOST_STEPS, session.ess))
+        affordable = min(max(effort.budget // state.log_densities.size, 1000), max(_MOST_STEPS, session.ess))
         if state.burned is None:
             self._burn(session, sampler, state, affordable // 4)
         elif state.chains.steps:

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
+from torchkoh.findings import Finding
 from torchkoh.inference.diagnostics import Diagnostics
 from torchkoh.inference.mixture import covariance_of
-from torchkoh.inference.optimisation import ascend, start_climb
-from torchkoh.posterior.averaging import INTERVAL
+from torchkoh.inference.optimisation import maximise, start_bfgs
+from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.posterior.density import Density
 from torchkoh.posterior.posterior import Posterior
 
@@ -37,6 +38,7 @@ class Fit:
     Attributes:
         values: (chain, draw, unknowns), in the user's units.
         log_density: (chain, draw), in the sampler's coordinates, if the sampler gave it.
+        findings: The reasons for doubt that the run itself gave.
         statistics, history: The sampler's figures, single and by iteration.
         settings: The method, the ESS asked for, the seed and the like.
         memory: What `remembered` analyses have found.
@@ -47,13 +49,17 @@ class Fit:
     log_density: Array | None
     diagnostics: Diagnostics
     converged: bool
-    warnings: list[str]
+    findings: list[Finding]
     log_evidence: float | None
     statistics: dict[str, Any]
     history: dict[str, Array]
     settings: dict[str, Any]
     versions: dict[str, str] = field(default_factory=_versions)
     memory: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.text for finding in self.findings]
 
     @property
     def names(self) -> list[str]:
@@ -77,15 +83,15 @@ class Fit:
         deadline = math.inf if cheap else time.monotonic() + max(20, 0.5 * self.statistics.get("seconds", 0))
         points = density.to_points(self.thinned(1000))
         metric, points = covariance_of(points) + 1e-14 * np.eye(dimension), points[:: 1 if cheap else 40]
-        heights, gradient = density._heights(points, jacobian=False), partial(density.gradient, jacobian=False)
+        heights, gradient = density._log_densities(points, jacobian=False), partial(density.gradient, jacobian=False)
         best = points[np.argsort(-heights)]
         starts = np.vstack([best[:3], points[:: len(points) // 3 + 1]]) if cheap else best[:1]
-        climb = start_climb(gradient, starts, np.array([metric] * len(starts)))
+        climb = start_bfgs(gradient, starts, np.array([metric] * len(starts)))
 
         def after() -> None:
             climb.active &= time.monotonic() < deadline
 
-        ascend(gradient, climb, 1e-10 if cheap else 1e-6, 500 + 40 * dimension, after)
+        maximise(gradient, climb, 1e-10 if cheap else 1e-6, 500 + 40 * dimension, after)
         return density.to_values(climb.points[climb.heights.argmax()])
 
     def summary(self) -> pd.DataFrame:

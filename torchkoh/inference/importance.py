@@ -16,14 +16,12 @@ from torchkoh.inference.learning import Learner
 from torchkoh.inference.mixture import Mixture, covariance_of, free_numbers
 from torchkoh.inference.particles import Particles
 from torchkoh.inference.session import Session
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import Weighted, condense, effective_size, resample
 
 _CASCADE_DIMENSIONS = range(4, 31)
 _MOST_COMPONENTS = 80
 
 
-@resumable
 @dataclass
 class Proposal:
     """A mixture, and the recent importance samples from which it is fitted.

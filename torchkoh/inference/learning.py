@@ -16,7 +16,6 @@ from torchkoh.inference.mixture import Mixture
 from torchkoh.inference.network import Network, new_network, peaks_at
 from torchkoh.inference.particles import local_steps
 from torchkoh.inference.session import Session
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import condense, effective_size, normalised
 
 _FLATTENING = 0.35
@@ -61,7 +60,6 @@ def _train(session: Session, network: Network, points: Array, targets: Array, ba
     return replace(network, layers=[layer.detach().double().numpy() for layer in layers])
 
 
-@resumable
 @dataclass
 class Learner:
     """The points at which the density is known, and the network that has been trained on them.

@@ -15,7 +15,6 @@ from torch import Tensor
 from torchkoh.arrays import CPU, Array, as_tensor
 from torchkoh.inference.cascade import Cascade
 from torchkoh.inference.network import Network
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import resample
 
 # A proposal is safe only if its tails are heavier than the target's. So each component has a wide twin, and one
@@ -60,7 +59,6 @@ def covariance_of(points: Array) -> Array:
     return (centred.T @ centred / len(points)).numpy()
 
 
-@resumable
 @dataclass
 class Mixture:
     """Weights (components,), means (components, d) and the Cholesky factors of their scales (components, d, d).

@@ -42,7 +42,7 @@ class Modes:
 
     def _group(self, session: Session, owners: Array) -> Array:
         """From the highest down, each component joins the nearest higher one that no valley parts it from."""
-        heights_at, summits = session.density._heights, self._mixture.means.copy()
+        heights_at, summits = session.density._log_densities, self._mixture.means.copy()
         for component in np.unique(owners):
             own = np.flatnonzero(owners == component)
             candidates = np.vstack([summits[component], self._points[own[np.argsort(-self._weights[own])[:8]]]])

@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchkoh.arrays import Array, as_tensor
-from torchkoh.inference.state import resumable
 
 _WIDTH, _PEAKS = 48, 4
 _BLOCK = 1024
@@ -55,7 +54,6 @@ def _earlier(dimension: int) -> Array:
     return np.tile(np.tri(dimension, k=-1), 2)[:, None]
 
 
-@resumable
 @dataclass
 class Network:
     """An autoregressive distribution.

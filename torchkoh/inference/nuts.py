@@ -16,14 +16,13 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError, require_count, require_finite
-from torchkoh.inference import convergence
 from torchkoh.inference.chains import Chains
+from torchkoh.inference.diagnostics import convergence_figures, convergence_progress
 from torchkoh.inference.effort import effort_of
 from torchkoh.inference.evidence import bridge_evidence
 from torchkoh.inference.mixture import root
 from torchkoh.inference.modes import Modes
 from torchkoh.inference.session import Draws, Sampler, Session
-from torchkoh.inference.state import resumable
 from torchkoh.inference.warmup import warm_up
 
 _SITE = "whitened"
@@ -35,9 +34,8 @@ _LEAPFROGS_A_DRAW = 64
 """The mean length of trajectories that the default budget allows for."""
 
 
-@resumable
 @dataclass
-class Trajectories:
+class NUTSState:
     """The state of the NUTS chains, from which a run can resume.
 
     Attributes:
@@ -85,9 +83,9 @@ class _Potential:
 
     def __call__(self, position: dict[str, Tensor]) -> Tensor:
         self.calls += 1
-        whitened, (heights, slopes) = position[_SITE], self._density.gradient(self.point(position)[None])
-        slope = as_tensor(slopes[0] @ self._factor).nan_to_num()
-        return -float(heights[0]) - slope @ (whitened - whitened.detach())
+        whitened, (log_densities, gradients) = position[_SITE], self._density.gradient(self.point(position)[None])
+        slope = as_tensor(gradients[0] @ self._factor).nan_to_num()
+        return -float(log_densities[0]) - slope @ (whitened - whitened.detach())
 
 
 @contextmanager
@@ -143,7 +141,7 @@ class NUTS(Sampler):
         kernel.setup(warm_up)
         return kernel
 
-    def _tune(self, session: Session, state: Trajectories, learn_metric: bool) -> None:
+    def _tune(self, session: Session, state: NUTSState, learn_metric: bool) -> None:
         """Run Pyro's warm-up for the next chain."""
         chain = len(state.step_sizes)
         potential = _Potential(session, state.points[chain].copy(), state.factors[chain].copy())
@@ -157,7 +155,7 @@ class NUTS(Sampler):
         state.factors[chain] = state.factors[chain] @ as_array(root(kernel.inverse_mass_matrix[_SITE,]))
         state.step_sizes.append(float(kernel.step_size))
 
-    def _advance(self, session: Session, state: Trajectories, count: int) -> float:
+    def _advance(self, session: Session, state: NUTSState, count: int) -> float:
         """Add draws to every chain, and return their mean log density."""
         points, kernels = np.empty((self.chains, count, session.density.dimension)), []
         for chain, step_size in enumerate(state.step_sizes):
@@ -171,45 +169,43 @@ class NUTS(Sampler):
                     position = kernel.sample(position)
                     points[chain, step] = potential.point(position)
             kernels.append(kernel)
-        heights = session.density._heights(points)
+        log_densities = session.density._log_densities(points)
         state.points = points[:, -1].copy()
         state.acceptance += count * float(np.mean([float(kernel.logging()["acc. prob"]) for kernel in kernels]))
         state.divergences += sum(len(kernel.diagnostics()["divergences"]) for kernel in kernels)
         state.leapfrogs += sum(kernel.potential_fn.calls - 1 for kernel in kernels)
-        state.chains.add(points, heights)
-        return float(heights.mean())
+        state.chains.add(points, log_densities)
+        return float(log_densities.mean())
 
-    def _run(self, session: Session, state: Trajectories) -> Draws:
+    def _run(self, session: Session, state: NUTSState) -> Draws:
         most = self.max_draws or math.ceil(max(8000, 8 * session.ess) / self.chains)
         budget = math.inf if self.max_draws else _LEAPFROGS_A_DRAW * self.chains * most
         done, figures = 0.0, {}
         while True:
-            height = self._advance(session, state, min(_TURN, most - state.chains.steps))
+            log_density = self._advance(session, state, min(_TURN, most - state.chains.steps))
             session.keep(state.draws)
             steps, points = state.chains.steps, None
             finished = steps >= most or state.leapfrogs > budget
             if finished or steps >= state.next_check:
                 draws = state.draws()
-                done, points = convergence.progress(draws._diagnostics, session.ess), np.concatenate(draws.points)
-                figures = convergence.figures(draws._diagnostics)
+                done, points = convergence_progress(draws._diagnostics, session.ess), np.concatenate(draws.points)
+                figures = convergence_figures(draws._diagnostics)
                 finished |= done > 1 or (steps >= _HOPELESS_AFTER and figures["r_hat"] > _HOPELESS_R_HAT)
                 state.next_check = math.ceil(1.1 * steps)
-            session.report("sampling", min(done, 1), points, log_density=height, **state.figures(), **figures)
+            session.report("sampling", min(done, 1), points, log_density=log_density, **state.figures(), **figures)
             if finished:
                 return draws
             session.commit()
 
     def sample(self, session: Session) -> Draws:
-        from torchkoh.posterior.pyro_model import require_gradients
-
-        require_gradients(session._posterior, "NUTS")
+        session.density._require_gradients("NUTS")
         proposal, _ = warm_up(session)
         modes = Modes(session, proposal)
 
-        def begin() -> Trajectories:
+        def begin() -> NUTSState:
             points = session.starting_points(self.chains)
             factors = as_array(root(np.array([modes.covariance(point) for point in points])))
-            return Trajectories(points, factors, Chains(max(100_000, 10 * session.ess)))
+            return NUTSState(points, factors, Chains(max(100_000, 10 * session.ess)))
 
         state = session.state("nuts", begin)
         if state.chains.steps:

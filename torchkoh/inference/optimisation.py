@@ -8,7 +8,6 @@ import torch
 
 from torchkoh.arrays import Array, as_tensor
 from torchkoh.inference.mixture import Mixture, root
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import normalised
 
 Gradient = Callable[[Array], tuple[Array, Array]]
@@ -17,9 +16,8 @@ _WIDEST_VARIANCE = 4.0
 _HOPELESS = 25.0
 
 
-@resumable
 @dataclass
-class Climb:
+class BFGSState:
     """Climbers in lock step: one gradient call serves them all, whether each is stepping or backtracking.
 
     Attributes:
@@ -38,9 +36,9 @@ class Climb:
     iteration: int = 0
 
 
-def start_climb(gradient: Gradient, points: Array, metrics: Array) -> Climb:
+def start_bfgs(gradient: Gradient, points: Array, metrics: Array) -> BFGSState:
     heights, slopes = gradient(points)
-    return Climb(
+    return BFGSState(
         points.copy(), heights, slopes, metrics.copy(), np.ones(len(points)), np.isfinite(heights), heights.copy()
     )
 
@@ -56,7 +54,7 @@ def _updated(metrics: Array, move: Array, change: Array, curvature: Array) -> Ar
     return metrics + along - cross - cross.transpose(0, 2, 1)
 
 
-def _iterate(gradient: Gradient, climb: Climb, tolerance: float) -> None:
+def _iterate(gradient: Gradient, climb: BFGSState, tolerance: float) -> None:
     rows = np.flatnonzero(climb.active)
     slopes = climb.slopes[rows]
     direction = _times(climb.metrics[rows], slopes)
@@ -84,15 +82,15 @@ def _iterate(gradient: Gradient, climb: Climb, tolerance: float) -> None:
         climb.earlier = climb.heights.copy()
 
 
-def ascend(
+def maximise(
     gradient: Gradient,
-    climb: Climb,
+    climb: BFGSState,
     tolerance: float,
     most: int,
     after: Callable[[], None] = lambda: None,
     goal: float = np.inf,
 ) -> None:
-    """Climb to the `goal`, or until less than `tolerance` is left to gain. Give up on those that creep far below."""
+    """Rise to the `goal`, or until less than `tolerance` is left to gain. Give up on those that creep far below."""
     while climb.active.any() and climb.iteration < most:
         with np.errstate(all="ignore"):
             _iterate(gradient, climb, tolerance)
@@ -100,7 +98,7 @@ def ascend(
         after()
 
 
-def distinct_modes(climb: Climb, most: int) -> Array:
+def distinct_modes(climb: BFGSState, most: int) -> Array:
     """For each climber, the highest climber on the same summit; -1 if that is too low to matter."""
     leaders, summit = 0, np.full(len(climb.points), -1)
     factors, points = root(climb.metrics), as_tensor(climb.points)
@@ -114,7 +112,7 @@ def distinct_modes(climb: Climb, most: int) -> Array:
     return summit
 
 
-def laplace(gradient: Gradient, climb: Climb, rows: Array) -> Mixture:
+def laplace(gradient: Gradient, climb: BFGSState, rows: Array) -> Mixture:
     """A component at each of these climbers, with the curvature there, weighted by the mass that this implies."""
     points, axes = climb.points[rows], 0.05 * root(climb.metrics[rows]).mT
     probes = points[:, None] + np.concatenate([axes.numpy(), -axes.numpy()], axis=1)

@@ -9,7 +9,6 @@ from torchkoh.arrays import Array
 from torchkoh.inference.effort import PRIOR_MARGIN
 from torchkoh.inference.mixture import Mixture
 from torchkoh.inference.session import Session
-from torchkoh.inference.state import resumable
 
 
 def local_steps(points: Array, mixture: Mixture, generator: np.random.Generator) -> tuple[Array, Array]:
@@ -23,7 +22,6 @@ def local_steps(points: Array, mixture: Mixture, generator: np.random.Generator)
     return proposed, mixture.log_memberships(proposed)[chosen, np.arange(count)] - before
 
 
-@resumable
 @dataclass
 class Particles:
     """Points that follow prior × likelihood ^ temperature. Each move returns which of them moved."""

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchkoh.errors import InputError
-from torchkoh.inference.convergence import LEAST_BULK_ESS
+from torchkoh.inference.diagnostics import LEAST_BULK_ESS
 from torchkoh.inference.effort import Effort
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.mixture import covariance_of, free_numbers
-from torchkoh.inference.optimisation import ascend, start_climb
+from torchkoh.inference.optimisation import maximise, start_bfgs
 from torchkoh.inference.particles import Particles
 from torchkoh.inference.session import Draws, Session, as_chains
 from torchkoh.inference.weights import Weighted
@@ -53,9 +53,9 @@ def _foray(session: Session, proposal: Proposal, count: int) -> None:
     centre, spread = witnesses.points.mean(0), covariance_of(witnesses.points)
     first, second = (witnesses.points[generator.integers(len(witnesses), size=count)] - centre for _ in range(2))
     starts = centre + generator.uniform(1, 2, (count, 1)) * first + 0.5 * second
-    climb = start_climb(density.gradient, starts, np.array([spread] * count))
+    climb = start_bfgs(density.gradient, starts, np.array([spread] * count))
     goal = float(np.quantile(witnesses.heights, 0.1))
-    ascend(density.gradient, climb, 0.01, 15 + 3 * density.dimension, goal=goal)
+    maximise(density.gradient, climb, 0.01, 15 + 3 * density.dimension, goal=goal)
     excess = climb.heights - proposal.mixture.log_density(climb.points) - proposal.rounds[-1].log_evidence
     landed = climb.points[(climb.heights > goal - 2) & (excess > 3.5)][: len(witnesses) // 12]
     proposal.forays += 1

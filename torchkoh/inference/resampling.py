@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.inference import convergence
+from torchkoh.inference.diagnostics import LEAST_BULK_ESS, convergence_figures, convergence_progress
 from torchkoh.inference.effort import Effort
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.pareto import pareto_k
 from torchkoh.inference.session import CHAINS, Draws, Session, as_chains
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import Weighted, effective_size, log_mean, normalised
 
 _MOST_REFITS = 3
@@ -28,7 +27,6 @@ _LONGEST_REPEAT = 8
 """The most draws that are made for each effective one."""
 
 
-@resumable
 @dataclass
 class Attempt:
     """The draws from one proposal.
@@ -115,7 +113,7 @@ def _too_slow(attempt: Attempt, needed: int, effort: Effort) -> bool:
 def sample_by_resampling(session: Session, proposal: Proposal, effort: Effort) -> Draws | None:
     """Sample until the diagnostics pass or the budget ends. Return None if no good proposal can be fitted."""
     state: dict[str, Any] = session.state("resampling", lambda: {"refits": 0, "attempt": None})
-    needed = max(session.ess, convergence.LEAST_BULK_ESS)
+    needed = max(session.ess, LEAST_BULK_ESS)
     while state["refits"] <= _MOST_REFITS:
         if (attempt := state["attempt"]) is None:
             first = _draw(session, proposal, min(2 * needed, 2 * effort.proposals))
@@ -134,8 +132,8 @@ def sample_by_resampling(session: Session, proposal: Proposal, effort: Effort) -
         if guess >= needed or spent:
             draws = attempt.draws()
             done, figures = (
-                convergence.progress(draws._diagnostics, session.ess),
-                convergence.figures(draws._diagnostics),
+                convergence_progress(draws._diagnostics, session.ess),
+                convergence_figures(draws._diagnostics),
             )
             doubtful = proposal.curved and draws.statistics["pareto_k"] > _PARETO_DOUBT
             if not spent and done > 1 and doubtful and _gradients_are_cheap(session):

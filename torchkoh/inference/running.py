@@ -1,25 +1,29 @@
 """Running any sampler to its end or until it is stopped, and judging what it returns."""
 
 from collections.abc import Mapping
+from inspect import isroutine, signature
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.data.ranges import posterior_outside
 from torchkoh.errors import InputError, require_choice
+from torchkoh.findings import Finding, caution, not_converged
 from torchkoh.inference.batched import Batched
-from torchkoh.inference.convergence import shortfalls
+from torchkoh.inference.diagnostics import shortfalls
 from torchkoh.inference.ensemble import Emcee
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.nuts import NUTS
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
 from torchkoh.inference.variational.engine import VBMC
-from torchkoh.posterior.basis.checks import basis_warnings
-from torchkoh.posterior.defaults import NOISE_FLOOR
-from torchkoh.posterior.posterior import Posterior
+from torchkoh.inference.warmup import starting_points
+from torchkoh.posterior.density import Density
 
 METHODS: dict[str, type[Sampler]] = {"auto": Batched, "nuts": NUTS, "emcee": Emcee, "vbmc": VBMC}
+_DEEPEST_SETTING = 5
+_SET_WHILE_RUNNING = ("g0", "index")
+"""Attributes that emcee's moves give themselves as they run, and that are no settings."""
 
 
 def choose_sampler(method: Any) -> Sampler:
@@ -37,34 +41,45 @@ def describe_sampler(sampler: Sampler) -> str:
     return name + (f" ({', '.join(f'{key}={value!r}' for key, value in plain.items())})" if plain else "")
 
 
-def _failure_warnings(session: Session) -> list[str]:
-    tally, exact, found = session.density._tally, session._posterior.likelihood.exact, []
+def _fingerprint(value: Any, depth: int = 0) -> Any:
+    """A setting as plain data, which is the same in another process."""
+    if value is None or isinstance(value, int | float | str | np.generic):
+        return repr(value)
+    if isinstance(value, np.ndarray | Tensor):
+        return repr(value.tolist())
+    if depth > _DEEPEST_SETTING or isroutine(value) or isinstance(value, type):
+        return getattr(value, "__qualname__", type(value).__qualname__)
+    if isinstance(value, list | tuple):
+        return [_fingerprint(item, depth + 1) for item in value]
+    items = value if isinstance(value, Mapping) else getattr(value, "__dict__", {})
+    own = {str(key): _fingerprint(item, depth + 1) for key, item in items.items() if key not in _SET_WHILE_RUNNING}
+    return [type(value).__qualname__, own]
+
+
+def run_settings(sampler: Sampler, ess: int | None, seed: int | None) -> dict[str, Any]:
+    """What a run must share with one that it resumes. "options" has the sampler's arguments that are not plain."""
+    values = {name: vars(sampler).get(name) for name in signature(type(sampler)).parameters}
+    options = {name: _fingerprint(own) for name, own in values.items() if not isinstance(own, int | float | str | None)}
+    return {"method": describe_sampler(sampler), "ess": ess, "seed": seed, "options": options}
+
+
+def _failures(density: Density) -> list[Finding]:
+    tally, error, found = density._tally, density._first_error, []
     if tally.model_failures:
-        error = exact.caller.first_error if exact else None
-        found.append(
+        text = (
             f"The model failed{f' (first with {error!r})' if error else ' with NaN or infinity'} for "
             f"{tally.model_failures:,} of {tally.plausible:,} parameter sets. They were rejected, as if the prior "
             "ruled them out. If they are possible, repair the model there; if not, narrow the priors."
         )
+        found.append(caution("model_failures", text, count=tally.model_failures))
     if tally.factorisation_failures > 0.01 * tally.plausible:
-        found.append(
+        text = (
             f"A covariance could not be factorised in {tally.factorisation_failures:,} of {tally.plausible:,} "
             "evaluations. They were rejected, which may cut off part of the posterior. Raise the surrogate's nugget, "
             "choose a rougher kernel, or keep the noise away from zero."
         )
+        found.append(caution("factorisation_failures", text, count=tally.factorisation_failures))
     return found
-
-
-def _noiseless_warnings(posterior: Posterior, values: Array) -> list[str]:
-    problem, columns = posterior.problem, posterior.likelihood.noise_sd.columns
-    return [
-        f"The model reproduces {output!r} exactly, so the intervals reflect only rounding. If the data are made up, "
-        "add noise to them; otherwise state the precision of a measurement with noise=..."
-        for index, output in enumerate(problem.model.outputs)
-        if problem.noise.sds[index] is None
-        and np.median(values[..., columns[index]])
-        < 3 * NOISE_FLOOR * (1 if problem.noise.relative else problem.scales.outputs[index])
-    ]
 
 
 def _numbers(what: str, values: Any) -> Array:
@@ -86,9 +101,9 @@ def _checked(draws: Any, session: Session) -> Draws:
     if not np.isfinite(points).all():
         raise InputError("A sampler returned points that are NaN or infinite. Reject points whose density is -inf.")
     if draws.log_density is not None:
-        draws.log_density = heights = _numbers("log_density", draws.log_density)
-        if heights.shape != points.shape[:2]:
-            raise InputError(f"A sampler's log_density must have shape {points.shape[:2]}, not {heights.shape}.")
+        draws.log_density = log_densities = _numbers("log_density", draws.log_density)
+        if log_densities.shape != points.shape[:2]:
+            raise InputError(f"A sampler's log_density must have shape {points.shape[:2]}, not {log_densities.shape}.")
     for name in ("problems", "warnings"):
         notes = getattr(draws, name)
         if not isinstance(notes, list | tuple) or not all(isinstance(note, str) for note in notes):
@@ -112,24 +127,29 @@ def _chain_problems(points: Array) -> list[str]:
 
 def run_sampler(session: Session, sampler: Sampler) -> Fit:
     """Ctrl-C and the time limit keep the draws made so far, and are named among the reasons for doubt."""
-    posterior, density, stopped = session._posterior, session.density, None
+    posterior, density, stopped = session.density._posterior, session.density, None
+    session._initialiser = starting_points
+    doubts: list[str] = session.state("doubts", list)
     try:
-        draws = sampler.sample(session)
+        with posterior.simulator.one_run(doubts):
+            draws = sampler.sample(session)
     except (KeyboardInterrupt, Stopped) as stop:
         stopped = str(stop) if isinstance(stop, Stopped) else "The run was interrupted. Run it again to its end."
         draws = session._so_far()
     draws, warm_up = _checked(draws, session), session._states.get("warm-up")
-    problems = [*filter(None, [stopped]), *draws.problems, *(warm_up.problems if warm_up and not stopped else [])]
+    problems = [
+        *filter(None, [stopped]),
+        *doubts,
+        *draws.problems,
+        *(warm_up.problems if warm_up and not stopped else []),
+    ]
     problems += _chain_problems(draws.points)
     if failed := shortfalls(draws._diagnostics, density.names, session.ess):
         remedy = "Try narrower priors, fixing parameters that the data cannot tell apart, or another method."
         problems.append(f"Diagnostics fail: {'; '.join(failed)}. {'' if problems else remedy}".strip())
-    values, runs = density.to_values(draws.points), posterior.problem.runs
-    warnings = [f"NOT CONVERGED: do not rely on this result. {' '.join(problems)}"] if problems else []
-    warnings += [*draws.warnings, *_failure_warnings(session), *_noiseless_warnings(posterior, values)]
-    if runs is not None:
-        warnings += posterior_outside(runs, dict(zip(density.names, values.T, strict=True)))
-        warnings += basis_warnings(posterior, values)
+    values = density.to_values(draws.points)
+    findings = [*not_converged(problems), *(caution("sampler", text) for text in draws.warnings), *_failures(density)]
+    findings += posterior.check(values.reshape(-1, density.dimension))
     statistics = {**draws.statistics, **vars(density._tally), "seconds": session._seconds}
     del statistics["plausible"]
     settings = {
@@ -145,7 +165,7 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
         draws.log_density,
         draws._diagnostics,
         not problems,
-        warnings,
+        findings,
         evidence,
         statistics,
         draws.history,

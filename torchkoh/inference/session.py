@@ -89,11 +89,12 @@ class Session:
         observers: Sequence[Callable[[Update], None]] = (),
     ) -> None:
         self.density, self.ess, self.generator = Density(posterior, self._pause), ess, np.random.default_rng(seed)
-        self._posterior, self._seed, self._observers = posterior, seed, observers
+        self._seed, self._observers = seed, observers
         self._started, self._max_seconds = time.monotonic(), math.inf if max_seconds is None else max_seconds
         self._earlier_seconds = 0.0
         self._states: dict[str, Any] = {}
         self._save: Callable[[Session], None] = lambda _: None
+        self._initialiser: Callable[[Session, int], Array]
         self._so_far: Callable[[], Draws] = self._prior_draws
 
     def _prior_draws(self) -> Draws:
@@ -115,9 +116,7 @@ class Session:
 
     def starting_points(self, count: int) -> Array:
         """Distinct points (count, unknowns) that are close to posterior draws, from the default sampler's warm-up."""
-        from torchkoh.inference.warmup import starting_points
-
-        return starting_points(self, count)
+        return self._initialiser(self, count)
 
     def report(self, stage: str, done: float | None = None, points: Array | None = None, **figures: float) -> None:
         """Tell the progress bar and TensorBoard how the run goes. Call it freely: they throttle themselves."""

@@ -10,7 +10,6 @@ from torchkoh.errors import InputError
 from torchkoh.inference.mixture import Mixture, covariance_of, free_numbers, root
 from torchkoh.inference.particles import Particles
 from torchkoh.inference.session import Draws, Session, as_chains
-from torchkoh.inference.state import resumable
 from torchkoh.inference.weights import effective_size, normalised, resample
 
 _SURVIVING_SHARE = 0.4
@@ -18,7 +17,6 @@ _MOST_STAGES = 200
 _MOST_COMPONENTS = 24
 
 
-@resumable
 @dataclass
 class Population:
     """Particles on their way from the prior to the posterior.
@@ -38,11 +36,10 @@ class Population:
 
 
 def _nowhere_finite(session: Session, tried: int) -> InputError:
-    exact, tally = session._posterior.likelihood.exact, session.density._tally
-    if tally.model_failures < tally.factorisation_failures or exact is None:
+    error, tally = session.density._first_error, session.density._tally
+    if tally.model_failures <= tally.factorisation_failures:
         cause = "a covariance could not be factorised. Raise the surrogate's nugget, or check the noise and its units"
     else:
-        error = exact.caller.first_error
         cause = f"the model {f'raised {error!r}' if error else 'gave NaN or infinity'}. Check the model and the priors"
     return InputError(f"The likelihood could not be computed at nearly any of {tried:,} draws from the prior: {cause}.")
 

@@ -15,10 +15,9 @@ from torchkoh.inference.effort import PRIOR_MARGIN, Effort, effort_of
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.learning import Learner
 from torchkoh.inference.mixture import Mixture, blend, covariance_of
-from torchkoh.inference.optimisation import Climb, ascend, distinct_modes, laplace, start_climb
+from torchkoh.inference.optimisation import BFGSState, distinct_modes, laplace, maximise, start_bfgs
 from torchkoh.inference.refining import refine
 from torchkoh.inference.session import Session
-from torchkoh.inference.state import resumable
 from torchkoh.inference.tempering import Population
 from torchkoh.inference.weights import resample
 
@@ -27,7 +26,6 @@ _MOST_UNFOUND, _MOST_UNFOUND_UNSAID = 0.01, 0.025
 _MOST_MODES = 24
 
 
-@resumable
 @dataclass
 class WarmUp:
     """The state of the searches for modes.
@@ -39,7 +37,7 @@ class WarmUp:
     """
 
     populations: list[Population] = field(default_factory=list)
-    climb: Climb | None = None
+    climb: BFGSState | None = None
     findings: list[Mixture] = field(default_factory=list)
     proposal: Proposal | None = None
     lonely: float | None = 1.0
@@ -75,7 +73,7 @@ def _starts(population: Population, count: int, generator: np.random.Generator) 
 
 def _with_news(session: Session, proposal: Proposal, found: Mixture) -> list[Mixture]:
     """The present mixture, and those of the components found that lie where it is thin."""
-    excess = session.density._heights(found.means) - proposal.mixture.log_density(found.means)
+    excess = session.density._log_densities(found.means) - proposal.mixture.log_density(found.means)
     new = excess - proposal.rounds[-1].log_evidence > 2
     return [proposal.mixture, Mixture(found.weights[new], found.means[new], found.factors[new])]
 
@@ -89,14 +87,14 @@ def _search(session: Session, state: WarmUp, effort: Effort) -> None:
         tempering.temper(session, state.populations[index], effort.moves)
     if state.climb is None:
         starts = [_starts(part, effort.starts * harder, session.generator) for part in state.populations]
-        state.climb = start_climb(gradient, *map(np.concatenate, zip(*starts, strict=True)))
+        state.climb = start_bfgs(gradient, *map(np.concatenate, zip(*starts, strict=True)))
     climb = state.climb
 
     def after() -> None:
         session.report("optimising", log_density=float(climb.heights.max()))
         session.commit()
 
-    ascend(gradient, climb, 0.01, _most_iterations(session.density.dimension), after)
+    maximise(gradient, climb, 0.01, _most_iterations(session.density.dimension), after)
     summit = distinct_modes(climb, _MOST_MODES)
     leaders = np.unique(summit[summit >= 0])
     modes = laplace(gradient, climb, leaders)
@@ -128,14 +126,14 @@ def _lonely_mass(session: Session, state: WarmUp, proposal: Proposal) -> float:
         return (np.array(gaps) < 9 + 0.3 * density.dimension).sum(0) < 2
 
     points = proposal.sample(200, session.generator)
-    points = points[lonely(points, density._heights(points))]
+    points = points[lonely(points, density._log_densities(points))]
     share = len(points) / 200
     if share <= _MOST_UNFOUND * len(state.findings):
         return share
     points = points[:12]
     metric = proposal.mixture.covariances[proposal.mixture.weights.argmax()]
-    climb = start_climb(density.gradient, points, np.array([metric] * len(points)))
-    ascend(density.gradient, climb, 0.01, _most_iterations(density.dimension))
+    climb = start_bfgs(density.gradient, points, np.array([metric] * len(points)))
+    maximise(density.gradient, climb, 0.01, _most_iterations(density.dimension))
     return share * float(lonely(climb.points, climb.heights).mean())
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.inference.state import resumable
 
 
 def normalised(log_weights: Array) -> Array:
@@ -40,7 +39,6 @@ def condense(weights: Array, most: int, generator: np.random.Generator) -> tuple
     return rows, np.maximum(weights[rows], least)
 
 
-@resumable
 @dataclass
 class Weighted:
     """An importance sample. `count` proposals were made, of which those that matter are kept.

@@ -1,133 +1,157 @@
-"""The ways in which a user's function can be called, behind one batched signature."""
+"""The one place where a user's function is called.
+
+The same code runs in the main process and in workers. It loads torch only for a function that takes tensors.
+"""
 
 import math
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.typing import NDArray
 
-from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.model.definition import Model
-from torchkoh.model.returns import EmptyOutputError as EmptyOutputError
-from torchkoh.model.returns import ShapeError as ShapeError
-from torchkoh.model.returns import check_shape, is_numerical_failure, is_row_of_outputs, real_numbers, split_outputs
-from torchkoh.model.separate import SeparateCalls
-from torchkoh.model.spreading import Spreader
+from torchkoh.model.returns import check_shape, is_numerical_failure, real_numbers, rejects_arguments, split_outputs
 
 Library = Literal["torch", "numpy"]
 Layout = Literal["batch", "row", "single", "scalar"]
 """Parameters of shape (batch, 1); of shape (1, 1); as numbers; as numbers, and the inputs too."""
+Convention = tuple[Library, Layout]
+ARRAYS: tuple[Convention, ...] = (("numpy", "single"), ("torch", "single"), ("numpy", "row"), ("torch", "row"))
+SCALARS: tuple[Convention, ...] = (("numpy", "scalar"), ("torch", "scalar"))
+CONVENTIONS: dict[str, tuple[Convention, ...]] = {
+    "auto": ARRAYS + SCALARS,
+    "torch": (("torch", "row"),),
+    "numpy": (("numpy", "row"),),
+    "single": ARRAYS + SCALARS,
+    "scalar": SCALARS,
+}
+"""For each kind of function, the ways to give it one parameter set, in the order in which they are tried."""
 
 
 @dataclass
-class Caller:
-    """Evaluates a model's function in one calling convention.
+class Outcome:
+    """The function at some parameter sets.
 
     Attributes:
-        differentiable: Whether autograd through the function was checked and found right.
-        first_error: The first exception that was turned into NaN.
+        values: (sets, outputs, n), with NaN for failures.
+        raised: For each set, whether it failed with an exception.
+        first_error: The first such exception.
         spread_constant: Whether an output came back as one value for many inputs.
-        divide: Whether a batch that raises is halved until the sets at fault are found.
-        spreader: What shares separate calls among processes, if anything does.
     """
 
-    model: Model
+    values: NDArray[Any]
+    raised: NDArray[Any]
+    first_error: Exception | None = None
+    spread_constant: bool = False
+
+
+@dataclass(frozen=True)
+class Calls:
+    """A function in one calling convention. `arguments` names its inputs and then its parameters."""
+
+    function: Callable[..., Any]
+    arguments: tuple[str, ...]
+    outputs: tuple[str, ...]
     library: Library
     layout: Layout
-    differentiable: bool = False
-    first_error: Exception | None = field(default=None, compare=False)
-    spread_constant: bool = False
-    divide: bool = True
-    spreader: Spreader | None = field(default=None, compare=False)
 
-    @property
-    def batched(self) -> bool:
-        return self.layout == "batch"
+    def once(self, inputs: Any, parameters: Any) -> tuple[list[Any], bool]:
+        """Call it with copies, so that a function which changes its arguments in place does no harm.
 
-    @property
-    def separate_calls(self) -> SeparateCalls:
-        model = self.model
-        assert model.function is not None
-        arguments = (*model.inputs, *model.parameters)
-        return SeparateCalls(model.function, arguments, model.outputs, self.library, self.layout)
+        Args:
+            inputs, parameters: (n, d) or (d,), and (batch, p) or (p,), in this convention's library.
 
-    @contextmanager
-    def one_run(self) -> Iterator[list[str]]:
-        """Give a run workers of its own, which end with it. The list gathers doubts about their values."""
-        with closing(self.spreader or Spreader(1)) as spreader:
-            spreader.close()
-            spreader.doubts = []
-            yield spreader.doubts
-
-    def __call__(self, inputs: Tensor, parameters: Tensor) -> Tensor:
-        """Map inputs (n, d) and parameters (batch, p) to outputs (batch, outputs, n), with NaN for failures."""
-        if not len(parameters):
-            return self._failed(0, len(inputs), parameters.device)
-        tracked = torch.is_grad_enabled() and (parameters.requires_grad or inputs.requires_grad)
-        if not self.batched and (self.library == "numpy" or (parameters.is_cpu and not tracked)):
-            return as_tensor(self._separately(as_array(inputs), as_array(parameters)), parameters.device)
-        convert: Any = as_array if self.library == "numpy" else (lambda values: values)
-        given, sets = convert(inputs), convert(parameters)
-        with np.errstate(all="ignore"):
-            if self.batched:
-                return self._survive(given, sets, parameters.device)
-            return torch.cat([self._survive(given, one, parameters.device) for one in sets])
-
-    def _separately(self, inputs: Array, parameters: Array) -> Array:
-        """Call once for each distinct set. Sets repeat when only a noise sd or a hyperparameter differs."""
-        places: dict[bytes, int] = {}
-        order = [places.setdefault(one.tobytes(), len(places)) for one in parameters]
-        distinct = np.empty((len(places), parameters.shape[1]))
-        distinct[order] = parameters
-        calls = self.separate_calls
-        outcome = calls(inputs, distinct) if self.spreader is None else self.spreader(calls, inputs, distinct)
-        self.first_error = self.first_error or outcome.first_error
-        self.spread_constant |= outcome.spread_constant
-        return outcome.values[order]
-
-    def _survive(self, inputs: Any, parameters: Any, device: torch.device) -> Tensor:
-        try:
-            if self.layout == "scalar":
-                return torch.cat([self.once(point, parameters, device) for point in inputs], 2)
-            return self.once(inputs, parameters[None] if self.layout == "row" else parameters, device)
-        except Exception as error:
-            if not is_numerical_failure(error):
-                raise
-            if not self.batched or len(parameters) == 1:
-                self.first_error = self.first_error or error
-                return self._failed(1, len(inputs), device)
-            if not self.divide:
-                raise
-        middle = len(parameters) // 2
-        return torch.cat([self._survive(inputs, half, device) for half in (parameters[:middle], parameters[middle:])])
-
-    def _failed(self, sets: int, rows: int, device: torch.device) -> Tensor:
-        return torch.full((sets, len(self.model.outputs), rows), math.nan, dtype=torch.float64, device=device)
-
-    def once(self, inputs: Any, parameters: Any, device: torch.device) -> Tensor:
-        """Make one call. Arguments are copies, so a function that changes them in place does no harm."""
-        assert self.model.function is not None
-        values = [*(inputs.T if inputs.ndim == 2 else inputs)]
-        values += [*(parameters.T[..., None] if parameters.ndim == 2 else parameters)]
-        copies = [value.clone() if self.library == "torch" else value.copy() for value in values]
-        returned = self.model.function(**dict(zip([*self.model.inputs, *self.model.parameters], copies, strict=True)))
+        Returns:
+            Each output, which broadcasts to (batch, n), and whether one of them is one value for many inputs.
+        """
+        values = [
+            *(inputs.T if inputs.ndim == 2 else inputs),
+            *(parameters.T[..., None] if parameters.ndim == 2 else parameters),
+        ]
+        copies = [
+            value.clone() if self.library == "torch" else value.copy() if value.ndim else value for value in values
+        ]
+        returned = self.function(**dict(zip(self.arguments, copies, strict=True)))
         shape = (len(parameters) if parameters.ndim == 2 else 1, len(inputs) if inputs.ndim == 2 else 1)
-        outputs = self.model.outputs
-        if is_row_of_outputs(returned, outputs, shape[1]):
-            return self._shaped(None, returned, (shape[0], len(outputs)), device)[..., None]
-        parts = zip(outputs, split_outputs(returned, outputs), strict=True)
-        shaped = [self._shaped(name, part, shape, device) for name, part in parts]
-        return shaped[0][:, None] if len(shaped) == 1 else torch.stack(shaped, 1)
+        parts, constant = list(map(real_numbers, self.outputs, split_outputs(returned, self.outputs, shape[1]))), False
+        for name, part in zip(self.outputs, parts, strict=True):
+            constant |= check_shape(name, part.shape, shape, batch_axis=parameters.ndim == 2)
+        return parts, constant
 
-    def _shaped(self, name: str | None, part: Any, shape: tuple[int, int], device: torch.device) -> Tensor:
-        if not isinstance(part, Tensor):
-            part = real_numbers(name, part)
-        elif part.is_complex():
-            part = torch.where(part.imag == 0, part.real, math.nan)
-        values = as_tensor(part, device)
-        self.spread_constant |= check_shape(name, values.shape, shape, batch_axis=self.layout in ("batch", "row"))
-        return values.expand(shape)
+    def fill(self, target: NDArray[Any], inputs: Any, parameters: Any) -> bool:
+        """Put the outputs at one set into `target` (outputs, n). Return whether one is one value for many inputs."""
+        if self.library == "torch":
+            import torch
+
+            inputs, parameters = (torch.from_numpy(np.array(part)) for part in (inputs, parameters))
+        parameters, constant = parameters[None] if self.layout == "row" else parameters, False
+        for columns, point in enumerate(inputs) if self.layout == "scalar" else [(slice(None), inputs)]:
+            parts, spread = self.once(point, parameters)
+            constant |= spread
+            for row, part in zip(target, parts, strict=True):
+                part = part.double().numpy(force=True) if hasattr(part, "detach") else part
+                row[columns] = part.item() if self.layout == "scalar" else part
+        return constant
+
+    def __call__(self, inputs: NDArray[Any], sets: NDArray[Any]) -> Outcome:
+        """Evaluate at inputs (n, d) for each of the sets (sets, p), one at a time and without gradients."""
+        outcome = Outcome(np.empty((len(sets), len(self.outputs), len(inputs))), np.zeros(len(sets), dtype=bool))
+        with np.errstate(all="ignore"), _without_gradients():
+            for index, one in enumerate(sets):
+                try:
+                    outcome.spread_constant |= self.fill(outcome.values[index], inputs, one)
+                except Exception as error:
+                    if not is_numerical_failure(error):
+                        raise
+                    outcome.values[index], outcome.raised[index] = math.nan, True
+                    outcome.first_error = outcome.first_error or error
+        return outcome
+
+
+def _without_gradients() -> AbstractContextManager[Any]:
+    return sys.modules["torch"].no_grad() if "torch" in sys.modules else nullcontext()
+
+
+class SparingCalls:
+    """Calls an expensive function once for a parameter set, and again only if it rejects its arguments.
+
+    Attributes:
+        spread_constant: Whether an output has come back as one value for many inputs.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: Sequence[str], outputs: Sequence[str], kind: str
+    ) -> None:
+        # A function that wants tensors has imported torch by the time that the others have been tried.
+        conventions = sorted(CONVENTIONS[kind], key=lambda own: (own[0] == "torch", own[1] == "row"))
+        self._ways = [Calls(function, tuple(arguments), tuple(outputs), *convention) for convention in conventions]
+        self._proven = self.spread_constant = False
+
+    def __call__(self, inputs: NDArray[Any], parameters: NDArray[Any]) -> NDArray[Any]:
+        """The outputs (outputs, n), or the function's own exception."""
+        errors: list[Exception] = []
+        values, ways = np.empty((len(self._ways[0].outputs), len(inputs))), self._ways
+        if len(inputs) > 1 and not self._proven:
+            ways = sorted(ways, key=lambda way: way.layout == "scalar")
+        for way in ways:
+            if way.library == "torch" and errors and "torch" not in sys.modules:
+                continue
+            try:
+                with np.errstate(all="ignore"), _without_gradients():
+                    self.spread_constant |= way.fill(values, inputs, parameters)
+            except Exception as error:
+                # With arguments that have worked before, these two are a failure of the run itself.
+                ambiguous = isinstance(error, IndexError) or (
+                    way.library == "torch" and isinstance(error, RuntimeError)
+                )
+                if not (rejects_arguments(error) or (ambiguous and (errors or not self._proven))):
+                    raise
+                errors.append(error)
+            else:
+                # Another branch of the function may yet need another convention.
+                self._ways, self._proven = [way, *(other for other in ways if other is not way)], True
+                return values
+        raise errors[0]

@@ -10,9 +10,11 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, listing, require_choice, require_count, suggestion
-from torchkoh.priors import Prior, as_prior_or_number
+from torchkoh.model.calling import CONVENTIONS
+from torchkoh.parameters.foreign import as_prior_or_number
+from torchkoh.parameters.prior import Prior
 
-KINDS = ("auto", "torch", "numpy", "single", "scalar")
+KINDS = tuple(CONVENTIONS)
 _RESERVED = ("surrogate.", "discrepancy.", "noise.")
 
 

@@ -2,18 +2,22 @@
 
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from statistics import median_low
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkoh.arrays import as_tensor
-from torchkoh.errors import InputError
-from torchkoh.model.calling import Caller, Layout, Library, ShapeError
+from torchkoh.errors import InputError, alert
+from torchkoh.findings import Finding, caution
+from torchkoh.model.caller import Caller
+from torchkoh.model.calling import ARRAYS, SCALARS, Convention, Layout, Library
 from torchkoh.model.definition import Model
-from torchkoh.model.pace import Pace
-from torchkoh.model.spreading import Spreader
+from torchkoh.model.pool import WorkerPool, pack, worker_count
+from torchkoh.model.returns import ShapeError
 
 _BATCHED: dict[str, tuple[tuple[Library, bool], ...]] = {
     # Arguments that require gradients make numpy calls fail, which is how torch code is told from numpy code.
@@ -21,13 +25,6 @@ _BATCHED: dict[str, tuple[tuple[Library, bool], ...]] = {
     "torch": (("torch", False),),
     "numpy": (("numpy", False),),
 }
-_ARRAYS: tuple[tuple[Library, Layout], ...] = (
-    ("numpy", "single"),
-    ("torch", "single"),
-    ("numpy", "row"),
-    ("torch", "row"),
-)
-_SCALARS: tuple[tuple[Library, Layout], ...] = (("numpy", "scalar"), ("torch", "scalar"))
 
 
 def agree(first: Tensor, second: Tensor) -> bool:
@@ -38,6 +35,62 @@ def agree(first: Tensor, second: Tensor) -> bool:
     first, second = first.where(finite, 0), second.where(finite, 0)
     spread = (second - second.mean(-1, keepdim=True)).abs().amax(-1, keepdim=True)
     return bool(((first - second).abs() <= 1e-9 * second.abs() + 1e-6 * spread).all())
+
+
+EVALUATIONS = 30_000
+"""Roughly what a run with the default settings takes."""
+LONG_SECONDS = 3600.0
+CERTAIN_SECONDS = 10.0
+"""A first call that is shorter than this may be importing or compiling, so a second one is awaited."""
+
+
+class RuntimeEstimate:
+    """Tells the user, from the times of the trial calls that gave values, that a run would take hours."""
+
+    def __init__(self) -> None:
+        self._alone: list[float] = []
+        self._batch: tuple[float, int] | None = None
+        self._warned = False
+
+    @property
+    def slow(self) -> bool:
+        """Whether trial calls are worth saving."""
+        return bool(self._alone) and median_low(self._alone) * EVALUATIONS > LONG_SECONDS
+
+    def record(self, caller: Caller, seconds: float, sets: int) -> None:
+        if caller.batched:
+            self._batch = seconds, sets
+        else:
+            self._alone.append(seconds)
+        if len(self._alone) > 1 or seconds / sets > CERTAIN_SECONDS:
+            self._judge(caller)
+
+    def settle(self, caller: Caller) -> None:
+        """Judge again, now that it is known whether batches are used."""
+        self._batch = self._batch if caller.batched else None
+        self._judge(caller)
+
+    def _seconds_per_set(self) -> float:
+        alone = median_low(self._alone) if self._alone else None
+        if self._batch is None:
+            return alone or 0.0
+        seconds, sets = self._batch
+        # What a batched call costs whatever its size is shared by thousands of sets in a run.
+        return seconds / sets if alone is None else min(alone, (seconds - alone) / (sets - 1))
+
+    def _judge(self, caller: Caller) -> None:
+        seconds = self._seconds_per_set()
+        if self._warned or not caller.model._priors or seconds * EVALUATIONS <= LONG_SECONDS:
+            return
+        workers = 1 if self._batch else worker_count(caller.model.workers)
+        workers = workers if workers > 1 and pack(caller.calls) else 1
+        if (total := seconds * EVALUATIONS / workers) > LONG_SECONDS:
+            self._warned = True
+            alert(
+                f"The model takes {seconds:.2g} s for one parameter set, so the {EVALUATIONS:,} or so evaluations of "
+                f"a run would take about {total / 3600:,.0f} hour(s) in {workers} process(es). Use a surrogate, as "
+                'in Calibration(..., simulations=100), or run(method="vbmc"), which needs a few hundred.'
+            )
 
 
 class _Probe:
@@ -52,7 +105,7 @@ class _Probe:
             model._parameters_at(np.random.default_rng(0).permuted(levels, axis=0)), inputs.device
         )
         self.errors: list[Exception] = []
-        self.pace = Pace()
+        self.runtime = RuntimeEstimate()
 
     def attempt(self, library: Library, layout: Layout, *, tracked: bool = False) -> tuple[Caller, Tensor] | None:
         caller, parts = Caller(self.model, library, layout, divide=False), []
@@ -66,19 +119,19 @@ class _Probe:
                 self.errors.append(error)
                 return None
             if parts[-1].isfinite().any():
-                self.pace.record(caller, time.perf_counter() - start, len(sets))
+                self.runtime.record(caller, time.perf_counter() - start, len(sets))
         values = torch.cat(parts)
         if caller.first_error and not values.isfinite().any():
             self.errors.append(caller.first_error)
             return None
         return replace(caller, first_error=None, divide=True), values.detach()
 
-    def first(self, conventions: tuple[tuple[Library, Layout], ...]) -> tuple[Caller, Tensor] | None:
+    def first(self, conventions: Sequence[Convention]) -> tuple[Caller, Tensor] | None:
         return next(filter(None, (self.attempt(*convention) for convention in conventions)), None)
 
     def check(self, caller: Caller, values: Tensor) -> Caller:
         """Refuse a function that is random or that collapses its inputs, and see if its gradients are right."""
-        self.pace.settle(caller)
+        self.runtime.settle(caller)
         if not self._repeats(caller, values):
             raise InputError(
                 "The model gave two different answers for the same arguments. Fix its random seed, or calibrate it "
@@ -93,12 +146,12 @@ class _Probe:
                     "was expected. Return one value for each input, or pass kind='scalar' to call it point by point."
                 )
         caller.differentiable = caller.library == "torch" and self._gradients_hold(caller, values)
-        caller.spreader = None if caller.batched else Spreader(self.model.workers)
+        caller.pool = None if caller.batched else WorkerPool(self.model.workers)
         return caller
 
     def _repeats(self, caller: Caller, values: Tensor) -> bool:
         """Whether the same arguments give the same values. A slow function is spared most of these calls."""
-        if not self.pace.slow:
+        if not self.runtime.slow:
             return agree(caller(self.inputs, self.parameters), values)
         if caller.batched:  # It has already agreed with a separate call for each set.
             return True
@@ -131,7 +184,7 @@ class _Probe:
         return bool(usable.any() and (usable & ~close).sum() <= usable.sum() // 5)
 
 
-def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[str]]:
+def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[Finding]]:
     """Return a checked way to call the model at these inputs, and warnings for the user."""
     if getattr(model.function, "_runs_only", False):
         raise InputError(
@@ -154,14 +207,14 @@ def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[str]]:
         )
         if model.kind != "auto":
             raise InputError(f"{cause} Apply it to the last axis, or pass kind='single'.")
-        return caller, [f"{cause} It is called one set at a time, which is right but slow."]
+        return caller, [caution("not_batched", f"{cause} It is called one set at a time, which is right but slow.")]
     found = None
     if model.kind in ("auto", "single"):
         probe.errors.clear()
-        found = probe.first(_ARRAYS)
+        found = probe.first(ARRAYS)
     wrong_shape = next((error for error in probe.errors if isinstance(error, ShapeError)), None)
     if found is None and wrong_shape is None and model.kind not in ("torch", "numpy"):
-        found = probe.first(_SCALARS)
+        found = probe.first(SCALARS)
         wrong_shape = next((error for error in probe.errors if isinstance(error, ShapeError)), None)
     if found is not None:
         return probe.check(*found), []

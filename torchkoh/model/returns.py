@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torchkoh.errors import InputError, listing
 
@@ -20,6 +19,13 @@ class EmptyOutputError(ShapeError):
 
 _MISUSE = (TypeError, AttributeError, NameError, KeyError, ImportError, NotImplementedError, MemoryError)
 _MISUSE_TEXTS = ("ambiguous", "only one element tensors", "cannot be converted to Scalar", "requires grad")
+"""NumPy and torch raise these misuses as `ValueError` and `RuntimeError`, so only their texts tell them apart."""
+
+
+def rejects_arguments(error: Exception) -> bool:
+    """Whether a call that has not yet worked could do so with arguments of another shape or library."""
+    misshapen = isinstance(error, ValueError) and any(text in str(error) for text in ("sequence", *_MISUSE_TEXTS))
+    return misshapen or isinstance(error, TypeError | AttributeError)
 
 
 def is_numerical_failure(error: Exception) -> bool:
@@ -27,12 +33,9 @@ def is_numerical_failure(error: Exception) -> bool:
     return not isinstance(error, _MISUSE) and not any(text in str(error) for text in _MISUSE_TEXTS)
 
 
-def is_row_of_outputs(returned: Any, outputs: Sequence[str], rows: int) -> bool:
-    """Whether several outputs at one input came back along the last axis of one array."""
-    return rows == 1 and len(outputs) > 1 and getattr(returned, "shape", ())[-1:] == (len(outputs),)
-
-
-def split_outputs(returned: Any, outputs: Sequence[str]) -> list[Any]:
+def split_outputs(returned: Any, outputs: Sequence[str], rows: int) -> list[Any]:
+    if rows == 1 and len(outputs) > 1 and getattr(returned, "shape", ())[-1:] == (len(outputs),):
+        return [returned[..., index : index + 1] for index in range(len(outputs))]
     if isinstance(returned, Mapping):
         if missing := [name for name in outputs if name not in returned]:
             raise ShapeError(
@@ -49,23 +52,21 @@ def split_outputs(returned: Any, outputs: Sequence[str]) -> list[Any]:
     return parts
 
 
-def _called(name: str | None) -> str:
-    return "The model's outputs" if name is None else f"The model's output {name!r}"
-
-
-def real_numbers(name: str | None, part: Any) -> NDArray[Any]:
-    """One output, or all if `name` is None, as an array with NaN in place of complex values."""
+def real_numbers(name: str, part: Any) -> Any:
+    """One output as a tensor if it is one, and otherwise as an array, with NaN in place of complex values."""
+    if hasattr(part, "detach"):
+        return part.real.where(part.imag == 0, math.nan) if part.is_complex() else part
     values = np.asarray(part)
     if values.dtype.kind not in "fiubc":
-        raise ShapeError(f"{_called(name)} is {values.tolist()!r:.60}. Return numbers.")
+        raise ShapeError(f"The model's output {name!r} is {values.tolist()!r:.60}. Return numbers.")
     return np.where(values.imag == 0, values.real, math.nan) if values.dtype.kind == "c" else values
 
 
-def check_shape(name: str | None, found: tuple[int, ...], shape: tuple[int, int], *, batch_axis: bool) -> bool:
+def check_shape(name: str, found: tuple[int, ...], shape: tuple[int, int], *, batch_axis: bool) -> bool:
     """Require a shape that broadcasts to (batch, n), and return whether it holds one value for many inputs."""
     if found not in (shape[1:], shape, (1, shape[1]), (shape[0], 1), (1, 1), (1,), ()):
         raise (ShapeError if math.prod(found) else EmptyOutputError)(
-            f"{_called(name)} has shape {tuple(found)}, but {shape if batch_axis else shape[1:]} was expected. "
-            "Return one value for each input, in the order given."
+            f"The model's output {name!r} has shape {tuple(found)}, but {shape if batch_axis else shape[1:]} was "
+            "expected. Return one value for each input, in the order given."
         )
     return shape[1] > 1 and found[-1:] != shape[1:]

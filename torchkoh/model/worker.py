@@ -11,7 +11,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from torchkoh.cores import leave_with
-from torchkoh.model.separate import Outcome
+from torchkoh.model.calling import Outcome
 
 _written: set[str] = set()
 """In a worker, the files that were opened for writing during its present share."""

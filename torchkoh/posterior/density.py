@@ -43,7 +43,8 @@ class Density:
         self._posterior, self._space, self._pause = posterior, posterior.space, pause
         self._tally, self._cost = Tally(), posterior.workload.microseconds
         self.names, self.dimension = list(posterior.space.names), len(posterior.space)
-        self.differentiable = posterior.differentiable
+        self.differentiable = posterior.simulator.differentiable
+        self._batched = posterior.simulator.batched
 
     def _tensor(self, points: Array) -> Tensor:
         if np.shape(points)[-1:] != (self.dimension,):
@@ -60,7 +61,19 @@ class Density:
 
     def sample_prior(self, count: int, generator: np.random.Generator) -> Array:
         """Draw points from the prior."""
-        return self._space.sample(count, generator)
+        return self.to_points(self._space.sample(count, generator))
+
+    @property
+    def _first_error(self) -> Exception | None:
+        return self._posterior.simulator.first_error
+
+    def _require_gradients(self, user: str) -> None:
+        if not self.differentiable:
+            raise InputError(
+                f"{user} needs gradients, and in a type {self._posterior.problem.type} calibration they pass through "
+                "the model, which torch cannot differentiate. Use method='auto', 'emcee' or 'vbmc', write the model "
+                "with torch operations, or replace it by a surrogate with simulations=..."
+            )
 
     def __call__(self, points: Array) -> Array:
         log_prior, log_likelihood = self.parts(points)
@@ -100,14 +113,14 @@ class Density:
         self._tally.evaluations += len(points)
         return (log_prior + self._posterior.likelihood(values)[0]).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def _heights(self, points: Array, *, jacobian: bool = True) -> Array:
+    def _log_densities(self, points: Array, *, jacobian: bool = True) -> Array:
         """The log density without counting failures, for optimisers, which stray on purpose."""
-        heights = []
+        log_densities = []
         with torch.no_grad():
             for part in self._tensor(points).split(self._posterior.workload.batch):
                 self._pause()
-                heights.append(as_array(self._log_density(part, jacobian=jacobian)))
-        return np.concatenate(heights).reshape(points.shape[:-1])
+                log_densities.append(as_array(self._log_density(part, jacobian=jacobian)))
+        return np.concatenate(log_densities).reshape(points.shape[:-1])
 
     def gradient(self, points: Array, *, jacobian: bool = True) -> tuple[Array, Array]:
         """Return the log density and its gradient, which is zero where it cannot be computed.
@@ -116,19 +129,21 @@ class Density:
         """
         if not self.differentiable:
             return self._differences(self._tensor(points).cpu().numpy(), jacobian)
-        heights, slopes = [], []
+        log_densities, gradients = [], []
         for part in self._tensor(points).split(self._posterior.workload.batch):
             self._pause()
             with torch.enable_grad():
                 tracked = part.detach().requires_grad_()
-                height = self._log_density(tracked, jacobian=jacobian)
-                slopes.append(as_array(torch.autograd.grad(height.sum(), tracked)[0]))
-            heights.append(as_array(height))
-        return np.concatenate(heights), np.nan_to_num(np.concatenate(slopes), nan=0, posinf=0, neginf=0)
+                log_density = self._log_density(tracked, jacobian=jacobian)
+                gradients.append(as_array(torch.autograd.grad(log_density.sum(), tracked)[0]))
+            log_densities.append(as_array(log_density))
+        return np.concatenate(log_densities), np.nan_to_num(np.concatenate(gradients), nan=0, posinf=0, neginf=0)
 
     def _differences(self, points: Array, jacobian: bool) -> tuple[Array, Array]:
         steps = _DIFFERENCE * np.eye(self.dimension)
-        heights = self._heights(points[:, None] + np.vstack([0 * steps[:1], steps, -steps]), jacobian=jacobian)
-        above, below = np.split(heights[:, 1:], 2, axis=1)
+        log_densities = self._log_densities(
+            points[:, None] + np.vstack([0 * steps[:1], steps, -steps]), jacobian=jacobian
+        )
+        above, below = np.split(log_densities[:, 1:], 2, axis=1)
         with np.errstate(invalid="ignore"):
-            return heights[:, 0], np.nan_to_num((above - below) / (2 * _DIFFERENCE), nan=0, posinf=0, neginf=0)
+            return log_densities[:, 0], np.nan_to_num((above - below) / (2 * _DIFFERENCE), nan=0, posinf=0, neginf=0)

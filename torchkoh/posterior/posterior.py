@@ -2,134 +2,123 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from itertools import compress
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import as_index, as_tensor
-from torchkoh.errors import InputError, listing, suggestion
-from torchkoh.model.calling import Caller
-from torchkoh.model.probing import choose_caller
-from torchkoh.posterior.basis.block import BasisBlock
-from torchkoh.posterior.basis.likelihood import BasisLikelihood
-from torchkoh.posterior.blocks import Block, cut_into_blocks
-from torchkoh.posterior.likelihood import ExactModel, Likelihood
+from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.findings import Finding, caution
+from torchkoh.parameters.prior import Prior
+from torchkoh.parameters.space import ParameterSpace
+from torchkoh.posterior.batch_size import require_memory, workload_of
+from torchkoh.posterior.likelihood import Likelihood, choose_solvers
 from torchkoh.posterior.problem import Problem
-from torchkoh.posterior.sizing import require_memory, workload_of
-from torchkoh.posterior.space import Space
-from torchkoh.posterior.stacked import StackedBlock
-from torchkoh.posterior.unknowns import Slot, Unknowns
+from torchkoh.simulators.base import Prepared, Simulator
+from torchkoh.simulators.emulator import RunsEmulator
+from torchkoh.simulators.function import FunctionSimulator
 
-if TYPE_CHECKING:
-    from torchkoh.posterior.surrogate_term import SurrogateTerm
+_CHECKED_DRAWS = 8
 
 
 class Posterior:
     """The space of the unknowns and their likelihood.
 
     Args:
-        fitted: The hyperparameters of an earlier modular fit to the same runs.
-        caller: A way to call the model that was checked at the same inputs.
-        earlier: The surrogate of an earlier posterior with the same runs, whose basis is reused.
+        prepared: What an earlier posterior found out about the same model and runs.
+        priors: Those of a stored result, in place of today's defaults.
+        stored: The record from which it is restored, if it is.
+        lacking: The code that a restored posterior needs for predictions and was not given, with the remedy.
 
     Attributes:
-        notes: Warnings about how the model has to be called.
-        stored: The record from which it was restored, if it was.
-        lacking: The code that a restored posterior needs for predictions and was not given, with the remedy.
+        emulator: The simulator again, if it is a surrogate.
     """
 
     def __init__(
         self,
         problem: Problem,
         device: torch.device,
+        prepared: Prepared | None = None,
         *,
-        fitted: Mapping[str, float] | None = None,
-        caller: Caller | None = None,
-        earlier: "SurrogateTerm | None" = None,
+        priors: Mapping[str, Prior] | None = None,
+        stored: dict[str, Any] | None = None,
+        lacking: str | None = None,
     ) -> None:
-        self.problem, self.device, model = problem, device, problem.model
-        self.notes: list[str] = []
-        self.stored: dict[str, Any] | None = None
-        self.lacking: str | None = None
-        unknowns, exact, surrogate, discrepancy = Unknowns(), None, None, None
-        parameters = [unknowns.entry(name, stated) for name, stated in model.parameters.items()]
-        if problem.surrogate is None:
-            inputs = as_tensor(problem.measurements.inputs, device)
-            if caller is None:
-                caller, self.notes = choose_caller(model, inputs)
-            exact = ExactModel(caller, inputs, Slot(parameters, device, per_output=False))
+        self.problem, self.device, self.stored, self.lacking = problem, device, stored, lacking
+        model, space, prepared = problem.model, ParameterSpace(device, priors), prepared or Prepared()
+        space.slot(model.parameters)
         require_memory(problem, device)
-        if problem.type != "A":
-            from torchkoh.posterior.basis.term import BasisTerm  # Type A needs no GPyTorch.
-            from torchkoh.posterior.discrepancy_term import DiscrepancyTerm
-            from torchkoh.posterior.surrogate_term import SurrogateTerm
+        self.emulator: RunsEmulator | None = None
+        if (training := problem.training) is not None:
+            from torchkoh.simulators.choice import make_emulator
 
-            basis = BasisTerm(problem, unknowns, device, fitted, earlier) if problem.basis else None
-            surrogate = basis or (SurrogateTerm(problem, unknowns, device, fitted) if problem.surrogate else None)
-            discrepancy = DiscrepancyTerm(problem, unknowns, device) if problem.discrepancy else None
-        noise_sd = problem.noise.slot(model.outputs, problem.scales.outputs, unknowns, device)
-        if discrepancy is not None:
-            discrepancy.follow(exact or surrogate, noise_sd)
-        if problem.low_rank:
-            assert basis is not None
-            blocks: list[Block] = [BasisBlock(problem, basis.functions, device)]
-        elif problem.stacked:
-            blocks = [StackedBlock(problem.measurements, problem.noise, device)]
-        else:
-            blocks = cut_into_blocks(problem.measurements, problem.noise.factors, device, merge=problem.type != "A")
-        self.space = Space(unknowns.priors, device)
-        kind = BasisLikelihood if problem.low_rank else Likelihood
-        self.likelihood = kind(blocks, problem.noise, noise_sd, exact, surrogate, discrepancy)
+            self.emulator = make_emulator(training, space, prepared, len(problem.dataset.sites))
+        self.simulator: Simulator = self.emulator or FunctionSimulator(model, problem.dataset.inputs, space, prepared)
+        discrepancy = None
+        if problem.discrepancy is not None:
+            from torchkoh.posterior.discrepancy import DiscrepancyTerm
+
+            discrepancy = DiscrepancyTerm(problem, space, self.simulator)
+        noise_sd = problem.observation.register(
+            space, model.outputs, problem.scales.outputs, problem.numerics.noise_floor
+        )
+        self.space = space.close()
+        self.likelihood = Likelihood(
+            self.simulator, discrepancy, noise_sd, choose_solvers(problem, self.simulator, device)
+        )
         self.workload = workload_of(self.likelihood, device)
 
-    @property
-    def differentiable(self) -> bool:
-        exact = self.likelihood.exact
-        return exact is None or exact.parameters.fixed or exact.caller.differentiable
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It holds closures, so it is rebuilt from its problem, without probing or fitting again."""
+        restored = {"priors": self.space.priors, "stored": self.stored, "lacking": self.lacking}
+        return partial(Posterior, **restored), (self.problem, self.device, self.simulator.prepared)  # type: ignore[arg-type]
 
     @property
     def evaluable(self) -> bool:
         return self.lacking is None
 
+    @property
+    def approximations(self) -> list[str]:
+        return [solver.approximation for solver in self.likelihood.solvers if solver.approximation]
+
     def with_problem(self, problem: Problem) -> "Posterior":
         """The posterior for other priors or other measured values, without probing the model or refitting."""
-        exact, surrogate = self.likelihood.exact, self.likelihood.surrogate
         same = problem.runs is self.problem.runs and problem.surrogate is self.problem.surrogate
-        fitted = surrogate.fitted if surrogate and same else None
-        caller, earlier = exact.caller if exact else None, surrogate if same else None
-        return Posterior(problem, self.device, fitted=fitted, caller=caller, earlier=earlier)
+        prepared = self.simulator.prepared
+        return Posterior(problem, self.device, prepared if same else Prepared(prepared.caller, prepared.fit))
 
     def log_likelihood(self, values: Tensor) -> Tensor:
-        """Map values (batch, unknowns) in the user's units to log densities, a part at a time.
-
-        The covariances see only the squares of sds and lengths, so negative ones are rejected here.
-        """
+        """Map values (batch, unknowns) in the user's units to log densities, a part at a time."""
         if not len(values):
             return values.sum(1)
-        signed = (*self.problem.model.parameters, *(name for name in self.space.names if "correlation[" in name))
-        scales = [index for index, name in enumerate(self.space.names) if name not in signed]
-        negative = (values[:, as_index(scales, self.device)] < 0).any(1)
         densities = torch.cat([self.likelihood(part)[0] for part in values.split(self.workload.batch)])
-        return densities.masked_fill(negative, -math.inf)
+        return densities.masked_fill(self.space.impossible(values), -math.inf)
 
-    def stack(self, values: Mapping[str, Any]) -> tuple[Tensor, torch.Size]:
-        """Turn a mapping from names to scalars or batches into (batch, unknowns), and return the batch's shape."""
-        names = self.space.names
-        if not hasattr(values, "keys"):
-            raise InputError(f"The values must be a mapping from each of {listing(names)} to a number or a batch.")
-        given = list(values.keys())
-        for name in given:
-            if name not in names:
-                raise InputError(
-                    f"{name!r} is not inferred; the unknowns are {listing(names)}.{suggestion(name, names)}"
-                )
-        if missing := [name for name in names if name not in given]:
-            raise InputError(f"No value is given for {listing(missing)}. Give one for each of {listing(names)}.")
-        try:
-            columns = torch.broadcast_tensors(*(as_tensor(values[name], self.device) for name in names))
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise InputError(f"The values must be numbers, or batches of one shape: {error}") from None
-        if not columns:
-            return torch.zeros((1, 0), dtype=torch.float64, device=self.device), torch.Size()
-        return torch.stack(columns, -1).reshape(-1, len(names)), columns[0].shape
+    def noise_scales(self, values: Array) -> Array:
+        """The median over some draws of each cell's noise sd, (rows, outputs), but for the size of the signal."""
+        sds = as_array(self.likelihood.noise_sd(as_tensor(values, self.device)))
+        return np.median(sds, axis=0) * self.problem.observation.factors
+
+    @torch.no_grad()
+    def check(self, draws: Array) -> list[Finding]:
+        """Reasons to doubt the noise, the simulator or a solver at these draws (draws, unknowns)."""
+        problem, likelihood, values = self.problem, self.likelihood, as_tensor(draws, self.device)
+        floors = problem.observation.floors(problem.scales.outputs, problem.numerics.noise_floor)
+        found = [
+            caution(
+                "noiseless",
+                f"The model reproduces {output!r} exactly, so the intervals reflect only rounding. If the data are "
+                "made up, add noise to them; otherwise state the precision of a measurement with noise=...",
+                output=output,
+            )
+            for output in compress(problem.model.outputs, np.median(self.noise_scales(draws), axis=0) < 3 * floors)
+        ]
+        found += self.simulator.check(values, problem.dataset, self.noise_scales(draws).T ** 2)
+        few = values[:: len(values) // _CHECKED_DRAWS + 1]
+        if likelihood.discrepancy is not None:
+            field = partial(likelihood.discrepancy.field, few, noise_sd := likelihood.noise_sd(few))
+            found += [finding for solver in likelihood.solvers for finding in solver.check(field, noise_sd)]
+        return found

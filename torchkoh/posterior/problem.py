@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.data.observations import Measurements, Runs
+from torchkoh.data.dataset import Dataset
+from torchkoh.data.runs import Runs
 from torchkoh.data.scaling import extent, spread
 from torchkoh.gp.settings import Discrepancy, Surrogate
-from torchkoh.model import Model
-from torchkoh.posterior.noise import StatedNoise
+from torchkoh.model.definition import Model
+from torchkoh.numerics import Numerics
+from torchkoh.observations.model import ObservationModel
+from torchkoh.simulators.emulator import TrainingProblem
 
 
 @dataclass(frozen=True)
@@ -29,17 +32,14 @@ class Scales:
     run_outputs: Array
 
 
-def scales_of(measurements: Measurements, runs: Runs | None, *, standardize: bool) -> Scales:
-    inputs, outputs = extent(measurements.inputs), spread(measurements.outputs)
-    centre, run_outputs = np.zeros(0), np.zeros(0)
+def scales_of(dataset: Dataset, training: TrainingProblem | None) -> Scales:
+    inputs, outputs, runs = extent(dataset.inputs), spread(dataset.outputs), training.runs if training else None
+    centre, run_outputs = (training.centre, training.spreads) if training else (np.zeros(0), np.zeros(0))
     if runs is not None:
-        inputs = np.where(np.ptp(measurements.inputs, axis=0) > 0, inputs, extent(runs.inputs))
-        means = np.nanmean(runs.outputs, axis=0)
-        centre = means if standardize else np.zeros_like(means)
-        run_outputs = np.hypot(spread(runs.outputs), means - centre)
-    for index, column in enumerate(measurements.outputs.T):
+        inputs = np.where(np.ptp(dataset.inputs, axis=0) > 0, inputs, extent(runs.inputs))
+    for index, column in enumerate(dataset.outputs.T):
         measured = ~np.isnan(column)
-        points = measurements.inputs[measured]
+        points = dataset.inputs[measured]
         if len(points) < 2 or (points == points[0]).all():  # The spread at one input is the noise alone.
             size = 0.1 * np.abs(column[measured]).max(initial=0) if runs is None else spread(runs.outputs)[index]
             outputs[index] = max(size, column[measured].std() if len(points) else 0.0) or 1.0
@@ -51,17 +51,25 @@ class Problem:
     """What is calibrated against what. `runs` and `surrogate` are both present or both None."""
 
     model: Model
-    measurements: Measurements
-    noise: StatedNoise
+    dataset: Dataset
+    observation: ObservationModel
     runs: Runs | None
     surrogate: Surrogate | None
     discrepancy: Discrepancy | None
     standardize: bool
     scales: Scales
+    numerics: Numerics
 
     @property
     def type(self) -> str:
         return "ABCD"[(self.surrogate is not None) + 2 * (self.discrepancy is not None)]
+
+    @property
+    def training(self) -> TrainingProblem | None:
+        if self.runs is None or self.surrogate is None:
+            return None
+        centre, spreads = self.scales.run_centre, self.scales.run_outputs
+        return TrainingProblem(self.model, self.runs, self.surrogate, self.standardize, centre, spreads, self.numerics)
 
     @property
     def basis(self) -> bool:
@@ -72,11 +80,11 @@ class Problem:
     def low_rank(self) -> bool:
         """Whether the outputs are related through a basis alone, so that no dense covariance is needed."""
         related = self.discrepancy is not None and self.discrepancy.outputs == "correlated"
-        return self.basis and self.noise.covariance is None and not (related and len(self.model.outputs) > 1)
+        return self.basis and self.observation.independent and not (related and len(self.model.outputs) > 1)
 
     @property
     def stacked(self) -> bool:
         """Whether the outputs cannot be treated one by one."""
         related = any(own and own.outputs == "correlated" for own in (self.surrogate, self.discrepancy))
         related = related or (self.discrepancy is not None and self.discrepancy.kind == "orthogonal")
-        return self.basis or self.noise.covariance is not None or (related and len(self.model.outputs) > 1)
+        return self.basis or not self.observation.independent or (related and len(self.model.outputs) > 1)

@@ -12,24 +12,15 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchkoh.arrays import CPU, as_tensor
-from torchkoh.errors import InputError
+from torchkoh.parameters.families import FAMILIES
+from torchkoh.parameters.prior import Prior
+from torchkoh.posterior.density import Density
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.priors import Prior
-from torchkoh.priors.families import FAMILIES
 
 _LIKELIHOOD_SITE = "log likelihood"
 """No argument of a function has this name."""
 _NATIVE = {FAMILIES[name]: name for name in FAMILIES.keys() - {"TruncatedNormal", "LogUniform"}}
 """The families that Pyro has under the same name, with the same arguments."""
-
-
-def require_gradients(posterior: Posterior, user: str) -> None:
-    if not posterior.differentiable:
-        raise InputError(
-            f"{user} needs gradients, and in a type {posterior.problem.type} calibration they pass through the model, "
-            "which torch cannot differentiate. Use method='auto', 'emcee' or 'vbmc', write the model with torch "
-            "operations, or replace it by a surrogate with simulations=..."
-        )
 
 
 class PriorDistribution(distributions.TorchDistribution):
@@ -79,22 +70,8 @@ class PyroModel:
     """
 
     def __init__(self, posterior: Posterior) -> None:
-        require_gradients(posterior, "A Pyro model")
+        Density(posterior)._require_gradients("A Pyro model")
         self._posterior = posterior
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A posterior holds closures, so it is rebuilt from its problem, without probing or fitting again."""
-        posterior = self._posterior
-        exact, surrogate = posterior.likelihood.exact, posterior.likelihood.surrogate
-        return {
-            "problem": posterior.problem,
-            "device": posterior.device,
-            "fitted": surrogate.fitted if surrogate else None,
-            "caller": exact.caller if exact else None,
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._posterior = Posterior(**state)
 
     def __call__(self) -> dict[str, Tensor]:
         posterior = self._posterior
@@ -102,6 +79,6 @@ class PyroModel:
             name: pyro.sample(name, _distribution(prior, posterior.device))
             for name, prior in posterior.space.priors.items()
         }
-        stacked, shape = posterior.stack(values)
+        stacked, shape = posterior.space.stack(values)
         pyro.factor(_LIKELIHOOD_SITE, posterior.log_likelihood(stacked).reshape(shape))
         return values

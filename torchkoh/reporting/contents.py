@@ -16,7 +16,7 @@ from torchkoh.analysis.surrogate_checks import surrogate_table
 from torchkoh.analysis.variance_shares import typical_shares
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
-from torchkoh.priors import Prior
+from torchkoh.parameters.prior import Prior
 
 _TYPES = {
     "A": "the model itself, taken to be unbiased",
@@ -88,23 +88,26 @@ def _settings(settings: Any) -> str:
 
 
 def _problem(fit: Fit) -> dict[str, Any]:
-    problem, surrogate = fit.posterior.problem, fit.posterior.likelihood.surrogate
-    model, measured, runs = problem.model, problem.measurements, problem.runs
+    problem, surrogate = fit.posterior.problem, fit.posterior.emulator
+    model, measured, runs = problem.model, problem.dataset, problem.runs
     items: dict[str, Any] = {"inputs": model.inputs, "outputs": model.outputs}
     if model.function is not None:
         items["function"] = getattr(model.function, "__name__", type(model.function).__name__)
     items["measurements"] = f"{len(measured.outputs):,} rows, SHA-256 {_checksum(measured.inputs, measured.outputs)}"
     if runs is not None and surrogate is not None:
         items["runs"] = f"{len(runs.outputs):,} rows, SHA-256 {_checksum(runs.inputs, runs.parameters, runs.outputs)}"
-        items |= {"surrogate": _settings(problem.surrogate), "surrogate fit": surrogate.description}
+        items |= {
+            "surrogate": _settings(problem.surrogate),
+            "surrogate fit": "; ".join([surrogate.description, *fit.posterior.approximations]),
+        }
     if problem.discrepancy is not None:
         items["discrepancy"] = _settings(problem.discrepancy)
-    items |= problem.noise.description(model.outputs)
+    items |= problem.observation.description(model.outputs)
     return items | {"standardize": problem.standardize, "device": str(fit.posterior.device)}
 
 
 def _priors(fit: Fit) -> dict[str, Any]:
-    posterior, surrogate = fit.posterior, fit.posterior.likelihood.surrogate
+    posterior, surrogate = fit.posterior, fit.posterior.emulator
     stated = posterior.problem.model.parameters | posterior.space.priors
     items = {name: repr(prior) if isinstance(prior, Prior) else f"fixed at {prior!r}" for name, prior in stated.items()}
     return items | {
@@ -117,7 +120,7 @@ def _run(fit: Fit) -> dict[str, Any]:
     items = {**fit.settings, "converged": fit.converged, "draws": f"{chains} chains of {draws:,}"}
     items["longest autocorrelation time"] = float(fit.diagnostics.autocorrelation_time.max())
     if fit.log_evidence is not None:
-        surrogate = fit.posterior.likelihood.surrogate
+        surrogate = fit.posterior.emulator
         given = "" if surrogate is None else ", with the runs" if surrogate.fit == "joint" else ", given the runs"
         items[f"log evidence of the measurements{given}"] = fit.log_evidence
     return items | {

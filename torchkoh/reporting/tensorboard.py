@@ -15,7 +15,7 @@ from torchkoh.arrays import Array
 from torchkoh.errors import InputError, is_number
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Update
-from torchkoh.posterior.averaging import INTERVAL
+from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.reporting.events import EventFile
 

@@ -1,13 +1,13 @@
 """Plain data as a zip of one JSON tree and its arrays. Nothing in it can run code.
 
 In the tree, `{"array": name}` points to an array, and `{"tuple": ...}`, `{"dict": ...}` and
-`{"class": name, "fields": ...}` are what they say. Only classes from a given table are ever built.
+`{"class": name, "fields": ...}` are what they say. A class is read as a `Record`, which `storage.schema` builds.
 """
 
 import dataclasses
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -15,10 +15,16 @@ import torch
 
 from torchkoh.arrays import Array, as_array
 
-Classes = Mapping[str, type]
+
+@dataclasses.dataclass
+class Record:
+    """An object as it is stored: the tag of its kind, and its fields."""
+
+    tag: str
+    fields: dict[str, Any]
 
 
-def _encode(value: Any, classes: Classes, arrays: dict[str, Array]) -> Any:
+def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
@@ -29,47 +35,50 @@ def _encode(value: Any, classes: Classes, arrays: dict[str, Array]) -> Any:
             raise TypeError("an array of Python objects cannot be stored")
         return {"array": name}
     if isinstance(value, list | tuple):
-        items = [_encode(item, classes, arrays) for item in value]
+        items = [_encode(item, arrays) for item in value]
         return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, Mapping):
-        return {"dict": {str(key): _encode(item, classes, arrays) for key, item in value.items()}}
-    if classes.get(type(value).__name__) is not type(value) or not dataclasses.is_dataclass(value):
+        return {"dict": {str(key): _encode(item, arrays) for key, item in value.items()}}
+    if not isinstance(value, Record):
         raise TypeError(f"a {type(value).__name__} cannot be stored")
-    fields = {field.name: _encode(getattr(value, field.name), classes, arrays) for field in dataclasses.fields(value)}
-    return {"class": type(value).__name__, "fields": fields}
+    return {"class": value.tag, "fields": _encode(value.fields, arrays)["dict"]}
 
 
-def _decode(node: Any, classes: Classes, arrays: Mapping[str, Array]) -> Any:
+def _decode(node: Any, arrays: Mapping[str, Array]) -> Any:
     match node:
         case {"array": name}:
             return arrays[name]
         case {"tuple": items}:
-            return tuple(_decode(items, classes, arrays))
+            return tuple(_decode(items, arrays))
         case {"dict": items}:
-            return {key: _decode(item, classes, arrays) for key, item in items.items()}
+            return {key: _decode(item, arrays) for key, item in items.items()}
         case {"class": name, "fields": fields}:
-            return classes[name](**_decode({"dict": fields}, classes, arrays))
+            return Record(name, _decode({"dict": fields}, arrays))
         case list():
-            return [_decode(item, classes, arrays) for item in node]
+            return [_decode(item, arrays) for item in node]
     return node
 
 
-def write_archive(file: IO[bytes], value: Any, classes: Classes) -> None:
+def write_archive(file: IO[bytes], value: Any) -> None:
     arrays: dict[str, Any] = {}
-    tree = json.dumps(_encode(value, classes, arrays)).encode()
+    tree = json.dumps(_encode(value, arrays)).encode()
     np.savez(file, tree=np.frombuffer(tree, dtype=np.uint8), **arrays)
 
 
-def read_archive(content: bytes, classes: Classes) -> Any:
+def read_archive(content: bytes) -> Any:
     """The zip's checksums make any damage raise an exception."""
     with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-        return _decode(json.loads(arrays["tree"].tobytes()), classes, arrays)
+        return _decode(json.loads(arrays["tree"].tobytes()), arrays)
 
 
-def stated_format(content: bytes) -> int:
-    """The "format" entry of an archived dict, which can be read whatever the rest holds."""
-    with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-        return int(json.loads(arrays["tree"].tobytes())["dict"]["format"])
+def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy in which everything but lists, tuples and mappings is changed, and a record after its fields."""
+    if isinstance(value, list | tuple):
+        items = [mapped(item, change) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    if isinstance(value, Mapping):
+        return {key: mapped(item, change) for key, item in value.items()}
+    return change(Record(value.tag, mapped(value.fields, change)) if isinstance(value, Record) else value)
 
 
 def alike(first: Any, second: Any, tolerance: float = 1e-12) -> bool:

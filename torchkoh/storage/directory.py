@@ -12,11 +12,12 @@ from torchkoh.errors import InputError
 from torchkoh.files import replacing
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Session
-from torchkoh.inference.state import RESUMABLE
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.storage.archive import Classes, read_archive, stated_format, write_archive
-from torchkoh.storage.problems import PROBLEM_CLASSES, describe_problem, difference
-from torchkoh.storage.results import FORMAT, load_fit, require_known_format, save_fit
+from torchkoh.storage.archive import read_archive, write_archive
+from torchkoh.storage.migrations import Kind
+from torchkoh.storage.problems import as_it_was_run, describe_problem, difference
+from torchkoh.storage.results import load_fit, require_known_format, save_fit
+from torchkoh.storage.schema import FORMAT, from_records, to_records
 
 RESULT, CHECKPOINT, STATEMENT, LOCK = "result.nc", "checkpoint.npz", "run.npz", "run.lock"
 _LEAST_SECONDS_BETWEEN = 1.0
@@ -24,15 +25,15 @@ _MOST_TIME_SHARE = 0.03
 _OVERWRITE = "Use another directory, or overwrite=True to start afresh."
 
 
-def _write(path: Path, content: Mapping[str, Any], classes: Classes) -> None:
+def _write(path: Path, content: Mapping[str, Any]) -> None:
     with replacing(path) as scratch, scratch.open("wb") as file:
-        write_archive(file, {"format": FORMAT, **content}, classes)
+        write_archive(file, to_records({"format": FORMAT, **content}))
 
 
-def _read(path: Path, classes: Classes, remedy: str) -> dict[str, Any]:
+def _read(path: Path, kind: Kind, remedy: str) -> dict[str, Any]:
     try:
-        version = stated_format(packed := path.read_bytes())
-        content = read_archive(packed, classes) if version <= FORMAT else {}
+        version = (content := read_archive(path.read_bytes()))["format"]
+        content = from_records(content, kind, version) if version <= FORMAT else {}
     except Exception as error:  # Damage can surface as nearly anything, in the zip or the JSON.
         raise InputError(f"{path} is damaged ({str(error)[:100]}). {remedy}") from None
     require_known_format(version, path)
@@ -43,6 +44,7 @@ class RunDirectory:
     """Holds the directory from its opening until `close`.
 
     Attributes:
+        posterior: The one that was given, with the defaults and the surrogate's fit of any run that is resumed.
         seed: The one that was asked for, or else that of the run that the directory holds, or else a new one.
     """
 
@@ -78,21 +80,22 @@ class RunDirectory:
             if (self.path / RESULT).exists():
                 (self.path / RESULT).replace(self.path / "result.previous.nc")
         elif (self.path / STATEMENT).exists():
-            return self._check(_read(self.path / STATEMENT, PROBLEM_CLASSES, _OVERWRITE), settings)
+            return self._check(_read(self.path / STATEMENT, "run", _OVERWRITE), settings)
         elif (self.path / RESULT).exists():
             raise InputError(f"{self.path} already holds a {RESULT}. {_OVERWRITE}")
         (self.path / CHECKPOINT).unlink(missing_ok=True)
         seed = secrets.randbits(32) if settings["seed"] is None else settings["seed"]
         statement = {"problem": describe_problem(self.posterior), "settings": {**settings, "seed": seed}}
-        _write(self.path / STATEMENT, statement, PROBLEM_CLASSES)
+        _write(self.path / STATEMENT, statement)
         return seed
 
     def _check(self, statement: Mapping[str, Any], settings: Mapping[str, Any]) -> int:
         held = "a finished result" if (self.path / RESULT).exists() else "an unfinished run"
+        self.posterior = as_it_was_run(statement["problem"], self.posterior)
         if part := difference(statement["problem"], self.posterior):
             raise InputError(f"{self.path} holds {held} of another problem, which differs in its {part}. {_OVERWRITE}")
         for name, value in settings.items():
-            if value is not None and value != (stored := statement["settings"][name]):
+            if None not in (value, stored := statement["settings"][name]) and value != stored:
                 raise InputError(f"{self.path} holds {held} with {name}={stored!r}, not {value!r}. {_OVERWRITE}")
         return int(statement["settings"]["seed"])
 
@@ -108,7 +111,7 @@ class RunDirectory:
     def attach(self, session: Session) -> None:
         """Resume the session from the checkpoint, if there is one, and write new ones from now on."""
         if (self.path / CHECKPOINT).exists():
-            saved = _read(self.path / CHECKPOINT, RESUMABLE, "Delete it to start this run again.")
+            saved = _read(self.path / CHECKPOINT, "checkpoint", "Delete it to start this run again.")
             session._states, session.generator.bit_generator.state = saved["states"], saved["generator"]
             session._earlier_seconds = saved["seconds"]
             vars(session.density._tally).update(saved["tally"])
@@ -122,7 +125,7 @@ class RunDirectory:
             content: dict[str, Any] = {"states": session._states, "generator": session.generator.bit_generator.state}
             content |= {"tally": vars(session.density._tally), "seconds": session._seconds}
             try:
-                _write(self.path / CHECKPOINT, content, RESUMABLE)
+                _write(self.path / CHECKPOINT, content)
                 self._due = now + max(_LEAST_SECONDS_BETWEEN, (time.monotonic() - now) / _MOST_TIME_SHARE)
             except InputError as error:
                 self._notes, self._due = [f"A checkpoint was not written, and the last one stands. {error}"], now + 30

@@ -1,8 +1,4 @@
-"""A problem as plain data, and the way back.
-
-The fields of the classes in `PROBLEM_CLASSES` are part of the stored format. One may be added with a default; any
-other change needs a new format version and a migration.
-"""
+"""A problem as plain data, and the way back. The keys of its record are part of the stored format."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,27 +8,27 @@ import numpy as np
 import torch
 
 from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.data.observations import Measurements, Runs
 from torchkoh.errors import InputError, listing
-from torchkoh.gp.settings import KERNELS, Discrepancy, Surrogate
-from torchkoh.model import Model
-from torchkoh.model.calling import Caller
-from torchkoh.posterior.noise import StatedNoise
+from torchkoh.gp.settings import KERNELS
+from torchkoh.model.caller import Caller
+from torchkoh.model.definition import Model
+from torchkoh.parameters.derived import Tabulated
+from torchkoh.parameters.prior import Prior
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.problem import Problem, Scales
-from torchkoh.posterior.space import Space
-from torchkoh.priors import FAMILIES, Prior
-from torchkoh.priors.tabulated import Tabulated
+from torchkoh.posterior.problem import Problem
+from torchkoh.simulators.base import Prepared
 from torchkoh.storage.archive import alike
+from torchkoh.storage.schema import is_storable
 
-_PARTS = (Measurements, Runs, StatedNoise, Scales, Surrogate, Discrepancy, Tabulated)
-PROBLEM_CLASSES: dict[str, type] = {**FAMILIES, **{part.__name__: part for part in _PARTS}}
 _PROCESSES = ("surrogate", "discrepancy")
 _COMPARED = ("model", "measurements", "runs", "noise", *_PROCESSES, "kernels", "standardize")
+_DERIVED = ("priors", "scales", "numerics", "fit", "fitted")
+_SURROGATE_TOLERANCE = 1e-3
+"""In the log likelihood, absolute and relative. Machines round an ill-conditioned surrogate differently."""
 
 
 def _plain(stated: Any) -> Any:
-    return Tabulated.of(stated) if isinstance(stated, Prior) and type(stated) not in FAMILIES.values() else stated
+    return Tabulated.of(stated) if isinstance(stated, Prior) and not is_storable(stated) else stated
 
 
 def _plain_priors(priors: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,12 +44,11 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
     """Everything but code. The user's function and kernels are known only by their likelihood at a few points."""
     if posterior.stored is not None:
         return posterior.stored
-    problem, model, surrogate = posterior.problem, posterior.problem.model, posterior.likelihood.surrogate
-    record: dict[str, Any] = {
-        name: getattr(problem, name) for name in ("measurements", "runs", "standardize", "scales")
-    }
+    problem, model, surrogate = posterior.problem, posterior.problem.model, posterior.emulator
+    record: dict[str, Any] = {name: getattr(problem, name) for name in ("runs", "standardize", "scales", "numerics")}
+    record["measurements"] = problem.dataset
     record["model"] = {"parameters": _plain_priors(model.parameters), "inputs": model.inputs, "outputs": model.outputs}
-    record["noise"] = replace(problem.noise, sds=tuple(map(_plain, problem.noise.sds)))
+    record["noise"] = replace(problem.observation, sds=tuple(map(_plain, problem.observation.sds)))
     record |= {
         "labels": model.labels,
         "kind": model.kind,
@@ -75,11 +70,29 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
     return record | {"probe": (values, _log_likelihood(posterior, values))}
 
 
-def _same_code(record: Mapping[str, Any], posterior: Posterior) -> bool:
-    if record["surrogate"] is not None and not record["kernels"]:
-        return True
-    values, expected = record["probe"]
-    return bool(np.allclose(_log_likelihood(posterior, values), expected, rtol=1e-6, atol=1e-6))
+def _has_code(record: Mapping[str, Any]) -> bool:
+    return record["surrogate"] is None or bool(record["kernels"])
+
+
+def has_stored_likelihood(record: Mapping[str, Any], posterior: Posterior) -> bool:
+    (values, expected), tolerance = record["probe"], 1e-6 if record["surrogate"] is None else _SURROGATE_TOLERANCE
+    return bool(np.allclose(_log_likelihood(posterior, values), expected, rtol=tolerance, atol=tolerance))
+
+
+def as_it_was_run(record: Mapping[str, Any], posterior: Posterior) -> Posterior:
+    """The same stated problem, with the stored default priors, constants and fit wherever they differ from today's."""
+    current, priors = describe_problem(posterior), posterior.space.priors
+    if not all(alike(record[part], current[part]) for part in _COMPARED) or all(
+        alike(record[part], current[part]) for part in _DERIVED
+    ):
+        return posterior
+    priors = {
+        name: priors[name] if alike(prior, current["priors"].get(name)) else prior
+        for name, prior in record["priors"].items()
+    }
+    problem = replace(posterior.problem, scales=record["scales"], numerics=record["numerics"])
+    prepared = Prepared(posterior.simulator.prepared.caller, record["fit"], record["fitted"])
+    return Posterior(problem, posterior.device, prepared, priors=priors)
 
 
 def difference(record: Mapping[str, Any], posterior: Posterior) -> str | None:
@@ -88,10 +101,18 @@ def difference(record: Mapping[str, Any], posterior: Posterior) -> str | None:
     for part in _COMPARED:
         if not alike(record[part], current[part]):
             return "parameters, priors or names" if part == "model" else part
-    if list(record["priors"]) != list(current["priors"]):
+    if list(record["model"]["parameters"]) != list(current["model"]["parameters"]):
         return "order of the parameters"
-    same = _same_code(record, posterior) if posterior.evaluable else alike(record["probe"], current["probe"], 1e-6)
-    return None if same else "model's function or kernel"
+    if not alike(record["priors"], current["priors"]):
+        return "default priors"
+    if not _has_code(record) and not alike(record["fitted"], current["fitted"]):
+        return None  # Machines end the same fit at slightly different points.
+    same = (
+        has_stored_likelihood(record, posterior)
+        if posterior.evaluable
+        else alike(record["probe"], current["probe"], 1e-6)
+    )
+    return None if same else "model's function or kernel" if _has_code(record) else "surrogate's likelihood"
 
 
 def _with_kernels(record: Mapping[str, Any], kernel: Any) -> tuple[dict[str, Any], list[str]]:
@@ -108,8 +129,6 @@ def _with_kernels(record: Mapping[str, Any], kernel: Any) -> tuple[dict[str, Any
     settings = {
         name: replace(record[name], kernel=given[name]) if name in given else record[name] for name in _PROCESSES
     }
-    if settings["surrogate"] is not None:
-        settings["surrogate"] = replace(settings["surrogate"], fit=record["fit"])
     return settings, [f"{name}'s {kind}" for name, kind in record["kernels"].items() if name not in given]
 
 
@@ -120,16 +139,20 @@ def restore_problem(record: dict[str, Any], model: Any, kernel: Any, device: tor
     function, workers = (model.function, model.workers) if isinstance(model, Model) else (model, None)
     rebuilt = Model(function, **record["model"], kind=record["kind"], labels=record["labels"], workers=workers)
     settings, absent_kernels = _with_kernels(record, kernel)
-    parts = {name: record[name] for name in ("measurements", "noise", "runs", "standardize", "scales")}
-    lacks_function = function is None and record["surrogate"] is None
-    caller = Caller(rebuilt, "numpy", "batch") if lacks_function else None
-    posterior = Posterior(Problem(rebuilt, **parts, **settings), device, fitted=record["fitted"], caller=caller)
-    posterior.space, posterior.stored = Space(record["priors"], device), record
-    if lacks_function:
-        posterior.lacking = "the model's function, which is not stored. Use torchkoh.load(path, model=function)"
+    parts = {name: record[name] for name in ("runs", "standardize", "scales", "numerics")}
+    problem, caller, lacking = (
+        Problem(rebuilt, record["measurements"], record["noise"], **parts, **settings),
+        None,
+        None,
+    )
+    if function is None and record["surrogate"] is None:
+        caller = Caller(rebuilt, "numpy", "batch")
+        lacking = "the model's function, which is not stored. Use torchkoh.load(path, model=function)"
     elif absent_kernels:
-        posterior.lacking = f"the {absent_kernels[0]}, which is not stored. Use torchkoh.load(path, kernel=...)"
-    elif not _same_code(record, posterior):
+        lacking = f"the {absent_kernels[0]}, which is not stored. Use torchkoh.load(path, kernel=...)"
+    prepared = Prepared(caller, record["fit"], record["fitted"])
+    posterior = Posterior(problem, device, prepared, priors=record["priors"], stored=record, lacking=lacking)
+    if lacking is None and _has_code(record) and not has_stored_likelihood(record, posterior):
         raise InputError(
             "The function or kernel that was passed gives other values than the one that was calibrated. Pass the "
             "original, or calibrate again."

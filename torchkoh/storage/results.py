@@ -10,16 +10,23 @@ import numpy as np
 import torch
 
 from torchkoh.arrays import Array
-from torchkoh.errors import InputError
+from torchkoh.errors import InputError, alert
 from torchkoh.files import replacing
-from torchkoh.inference.diagnostics import Diagnostics
+from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit
 from torchkoh.storage.archive import read_archive, write_archive
-from torchkoh.storage.problems import PROBLEM_CLASSES, describe_problem, restore_problem
+from torchkoh.storage.problems import describe_problem, has_stored_likelihood, restore_problem
+from torchkoh.storage.schema import FORMAT, from_records, to_records
 
-FORMAT = 1
-_CLASSES = {**PROBLEM_CLASSES, "Diagnostics": Diagnostics}
-_FIELDS = ("log_density", "diagnostics", "converged", "warnings", "log_evidence", "history", "settings", "versions")
+_FIELDS = ("log_density", "diagnostics", "converged", "findings", "log_evidence", "history", "settings", "versions")
+
+
+_DRIFT = Finding(
+    "drifted_surrogate",
+    "problem",
+    "The surrogate that is rebuilt from this file gives another likelihood than the one that was calibrated. The draws "
+    "are whole, but predictions may be wrong. Open it with the versions that the report lists, or calibrate again.",
+)
 
 
 def require_known_format(version: Any, path: Path) -> None:
@@ -51,7 +58,7 @@ def groups_of(fit: Fit) -> dict[str, Any]:
             variables, {name: np.arange(size) for name, size in zip(dimensions, values.shape, strict=False)}
         )
 
-    model, measured = fit.posterior.problem.model, fit.posterior.problem.measurements
+    model, measured = fit.posterior.problem.model, fit.posterior.problem.dataset
     groups = {
         "posterior": dataset(fit.names, fit.values, "chain", "draw"),
         "observed_data": dataset(model.outputs, measured.outputs, "row"),
@@ -73,7 +80,7 @@ def _digest(values: Array) -> str:
 def _storable(value: Any) -> Any:
     """A sampler's own figure, as text if it is nothing plainer."""
     try:
-        write_archive(io.BytesIO(), value, {})
+        write_archive(io.BytesIO(), value)
     except TypeError:
         return repr(value)
     return value
@@ -86,7 +93,7 @@ def save_fit(fit: Fit, path: Path) -> None:
     record["statistics"] = {name: _storable(value) for name, value in fit.statistics.items()}
     record["history"] = {name: _storable(value) for name, value in fit.history.items()}
     record |= {"problem": describe_problem(fit.posterior), "mode": fit.mode, "digest": _digest(fit.values)}
-    write_archive(packed := io.BytesIO(), record, _CLASSES)
+    write_archive(packed := io.BytesIO(), to_records(record))
     groups = groups_of(fit) | {
         "torchkoh": xarray.Dataset({"record": ("byte", np.frombuffer(packed.getvalue(), np.uint8))})
     }
@@ -108,7 +115,7 @@ def _read(path: Path) -> tuple[Mapping[str, Any], Array]:
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
             if (version := int(np.ravel(file.attrs["torchkoh_format"])[0])) <= FORMAT:
-                record = read_archive(file["torchkoh/record"][()].tobytes(), _CLASSES)
+                record = from_records(read_archive(file["torchkoh/record"][()].tobytes()), "result", version)
                 names = _variable_names(list(record["problem"]["priors"]))
                 values = np.stack([file["posterior"][name][()] for name in names], axis=-1)
                 if _digest(values) != record["digest"]:
@@ -127,4 +134,7 @@ def load_fit(path: Path, model: Any, kernel: Any, device: torch.device) -> Fit:
     posterior = restore_problem(record["problem"], model, kernel, device)
     fit = Fit(posterior, values, statistics=record["statistics"], **{name: record[name] for name in _FIELDS})
     fit.mode = record["mode"]
+    if posterior.evaluable and _DRIFT not in fit.findings and not has_stored_likelihood(record["problem"], posterior):
+        fit.findings.append(_DRIFT)
+        alert(_DRIFT.text)
     return fit

@@ -59,14 +59,14 @@ def _named(results: Mapping[str, Result] | Iterable[Result]) -> dict[str, Fit]:
 def _mismatch(first: Problem, second: Problem) -> str | None:
     """How the measurements differ. One model may use inputs that the other ignores."""
     outputs, inputs = (
-        [dict(zip(getattr(own.model, role), getattr(own.measurements, role).T, strict=True)) for own in (first, second)]
+        [dict(zip(getattr(own.model, role), getattr(own.dataset, role).T, strict=True)) for own in (first, second)]
         for role in ("outputs", "inputs")
     )
     outputs = [{name: column for name, column in own.items() if not np.isnan(column).all()} for own in outputs]
     if outputs[0].keys() != outputs[1].keys():
         return f"one measures {listing(outputs[0])} and the other {listing(outputs[1])}"
-    if (count := len(first.measurements.outputs)) != len(second.measurements.outputs):
-        return f"one has {count:,} rows and the other {len(second.measurements.outputs):,}"
+    if (count := len(first.dataset.outputs)) != len(second.dataset.outputs):
+        return f"one has {count:,} rows and the other {len(second.dataset.outputs):,}"
     for ours, theirs in (outputs, inputs):
         for name in ours:
             if name in theirs and not np.allclose(ours[name], theirs[name], rtol=1e-12, atol=0, equal_nan=True):
@@ -79,13 +79,13 @@ def _evidences(fits: dict[str, Fit]) -> tuple[dict[str, float], str]:
     groups: dict[bytes, dict[str, float]] = defaultdict(dict)
     reasons = []
     for name, fit in fits.items():
-        surrogate, runs = fit.posterior.likelihood.surrogate, fit.posterior.problem.runs
+        surrogate, runs = fit.posterior.emulator, fit.posterior.problem.runs
         if fit.log_evidence is None or not fit.converged:
             reasons.append(f"{name!r} has no reliable estimate")
-        elif "elbo" in fit.statistics or "vbmc" in fit.settings["method"]:
+        elif "elbo" in fit.statistics:
             reasons.append(f"that of {name!r} is VBMC's lower bound")
         elif surrogate is not None and runs is not None and surrogate.fit == "joint":
-            groups[np.hstack([runs.inputs, runs.parameters, runs.outputs]).tobytes()][name] = fit.log_evidence
+            groups[np.hstack([runs.points, runs.outputs]).tobytes()][name] = fit.log_evidence
         else:
             groups[b""][name] = fit.log_evidence
     if len(groups) > 1:

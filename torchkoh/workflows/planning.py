@@ -13,13 +13,10 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.analysis.information import expected_information
-from torchkoh.analysis.next_runs import propose
 from torchkoh.calibration import Calibration
-from torchkoh.data.observations import Runs, read_runs
-from torchkoh.data.ranges import inputs_outside, priors_outside
-from torchkoh.data.run_table import table_of_runs
+from torchkoh.data.reading import as_table
+from torchkoh.data.runs import Runs, points_outside, priors_outside, read_runs, table_of_runs
 from torchkoh.data.spreadsheet import write_table
-from torchkoh.data.table import as_table
 from torchkoh.errors import (
     CalibrationWarning,
     InputError,
@@ -31,19 +28,20 @@ from torchkoh.errors import (
     warn,
 )
 from torchkoh.files import as_path
+from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Sampler
-from torchkoh.model import Model
-from torchkoh.posterior.noise import noise_columns
+from torchkoh.model.definition import Model
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import Problem, scales_of
-from torchkoh.posterior.requests import Request, failure_notes, read_request
+from torchkoh.posterior.requests import Request, failure_notes, input_names, read_request
 from torchkoh.result import Result
-from torchkoh.simulation.campaign import Campaign
-from torchkoh.simulation.executors import check_executor
-from torchkoh.simulation.running import runner_of
-from torchkoh.simulation.store import open_store
-from torchkoh.simulation.tables import read_design
+from torchkoh.runs.campaign import Campaign
+from torchkoh.runs.executors import check_executor
+from torchkoh.runs.running import runner_of
+from torchkoh.runs.store import open_store
+from torchkoh.runs.tables import read_design
+from torchkoh.simulators.emulator import training_problem
 
 _MOST_PROPOSED = 1000
 _FIGURES = ("information", "error")
@@ -88,23 +86,28 @@ def propose_runs(result: Result, count: int, *, seed: int = 0) -> pd.DataFrame:
     Returns:
         A design for `simulate`, with a column for each input and parameter.
     """
+    from torchkoh.analysis.next_runs import propose  # Only a surrogate needs GPyTorch.
+
     fit = _fit_of(result)
     return propose(fit, _require_batch(fit.posterior.problem, "count", count), require_seed("seed", seed))
 
 
-def _read_with_notes(problem: Problem, table: pd.DataFrame) -> tuple[Runs, list[str]]:
-    model, measured = problem.model, problem.measurements.inputs
+def _read_with_notes(problem: Problem, table: pd.DataFrame) -> tuple[Runs, list[Finding]]:
+    model, measured = problem.model, problem.dataset.inputs
     runs, notes = read_runs(model, as_table(table, "runs"))
-    return runs, [*notes, *inputs_outside(model, runs, measured, "measurements"), *priors_outside(model, runs)]
+    return runs, [*notes, *points_outside(model.inputs, runs, measured, "measurements"), *priors_outside(model, runs)]
 
 
 def _with_more_runs(calibration: Calibration, more: pd.DataFrame) -> Calibration:
     problem = calibration._posterior.problem
-    assert problem.runs is not None
+    assert problem.runs is not None and problem.surrogate is not None
     table = table_of_runs(problem.model, problem.runs)
     stale = _read_with_notes(problem, table)[1]
     runs, notes = _read_with_notes(problem, pd.concat([table, more], ignore_index=True))
-    scales = scales_of(problem.measurements, runs, standardize=problem.standardize)
+    scales = scales_of(
+        problem.dataset,
+        training_problem(problem.model, runs, problem.surrogate, problem.numerics, standardize=problem.standardize),
+    )
     enlarged = copy.copy(calibration)
     enlarged._posterior = Posterior(replace(problem, runs=runs, scales=scales), calibration._posterior.device)
     enlarged._notes = [*(note for note in calibration._notes if note not in stale), *notes]
@@ -114,9 +117,9 @@ def _with_more_runs(calibration: Calibration, more: pd.DataFrame) -> Calibration
 def _design_of_round(result: Result, count: int, seed: int, path: Path | None) -> pd.DataFrame:
     """A stored design is kept, since a proposal made again on other hardware could differ and waste its runs."""
     if path is None:
-        return propose(result._fit, count, seed)
+        return propose_runs(result, count, seed=seed)
     if not path.exists():
-        write_table(propose(result._fit, count, seed), path)
+        write_table(propose_runs(result, count, seed=seed), path)
     design = read_design(result._fit.posterior.problem.model, path)
     if len(design) != count:
         raise InputError(f"{path} holds {len(design)} runs. Set runs_per_round to that, or use another directory.")
@@ -191,8 +194,8 @@ def calibrate_adaptively(
 
 
 def _read_candidates(problem: Problem, candidates: Any) -> Request:
-    columns, inputs = noise_columns(problem.noise.sds), problem.model.inputs
-    if problem.noise.covariance is not None:
+    columns, inputs = problem.observation.columns, problem.model.inputs
+    if not problem.observation.independent:
         raise InputError(
             "The noise's covariance is known only at the measured rows, so that of a new experiment is not. To rank "
             "experiments, calibrate with noise sds in its place."
@@ -237,7 +240,7 @@ def rank_experiments(
     request, measured = _read_candidates(problem, candidates), _read_outputs(model, outputs)
     draws, seed = min(require_count("draws", draws, 50), len(fit.flat)), require_seed("seed", seed)
     figures = expected_information(fit, request, measured, draws, seed)
-    notes = [*request.notes, *failure_notes(figures[0])]
+    notes: list[object] = [*request.notes, *failure_notes(figures[0])]
     if capped := np.count_nonzero(figures[0] > math.log(draws) - 2):
         notes.append(
             f"The information of {capped} candidate(s) is near {math.log(draws):.1f} nats, the most that {draws:,} "
@@ -246,8 +249,8 @@ def rank_experiments(
     warn(notes)
     columns = dict(zip(model.inputs, request.inputs.T, strict=True))
     if request.noise_factors is not None:
-        stated = zip(problem.noise.sds, request.noise_factors.T, strict=True)
+        stated = zip(problem.observation.sds, request.noise_factors.T, strict=True)
         columns |= {name: sds for name, sds in stated if isinstance(name, str)}
-    table = pd.DataFrame({f"input.{name}" if name in _FIGURES else name: values for name, values in columns.items()})
+    table = pd.DataFrame(dict(zip(input_names(list(columns), _FIGURES), columns.values(), strict=True)))
     table[list(_FIGURES)] = figures.T
     return table.sort_values("information", ascending=False, kind="stable")

@@ -97,7 +97,7 @@ class Ranks:
 
 def _draw_problem(posterior: Posterior, generator: np.random.Generator) -> tuple[Array, Posterior]:
     for _ in range(1000):
-        truth = np.concatenate([prior.sample(1, generator) for prior in posterior.space.priors.values()])
+        truth = posterior.space.sample(1, generator)[0]
         if (replica := replicate(posterior, truth, generator)) is not None:
             return truth, replica
     raise InputError("The likelihood failed at 1,000 draws from the prior in a row. Check the model and the priors.")

@@ -1,6 +1,7 @@
 """Global sensitivity analysis: which parameters an output depends on, and which can be fixed."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from torchkoh.analysis.sobol import decompose
 from torchkoh.analysis.sobol_table import advise, doubts, tabulate
 from torchkoh.arrays import CPU, Array, as_array, as_tensor
 from torchkoh.calibration import Calibration
-from torchkoh.data.observations import Measurements, with_shared_inputs
-from torchkoh.data.ranges import inputs_outside, priors_outside
-from torchkoh.data.table import as_table
+from torchkoh.data.dataset import Dataset
+from torchkoh.data.reading import as_table
+from torchkoh.data.runs import points_outside, priors_outside
+from torchkoh.data.scaling import distinct_rows
 from torchkoh.errors import (
     InputError,
     is_number,
@@ -25,12 +27,15 @@ from torchkoh.errors import (
     require_seed,
     warn,
 )
+from torchkoh.findings import Finding
 from torchkoh.gp.settings import Surrogate
-from torchkoh.model import Model
+from torchkoh.model.definition import Model
 from torchkoh.model.probing import choose_caller
+from torchkoh.parameters.space import ParameterSpace
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.problem import Problem
-from torchkoh.posterior.statement import state_problem
+from torchkoh.simulators.base import Prepared
+from torchkoh.simulators.emulator import RunsEmulator
+from torchkoh.simulators.statement import Fitted, make_runs, surrogate_settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,59 +59,63 @@ def _read_points(model: Model, inputs: Any) -> Array:
     return as_table(inputs, "inputs").named(model.inputs).numbers(model.inputs)
 
 
-def _problem_of_runs(model: Model, inputs: Any, simulations: Any, surrogate: Any) -> tuple[Problem, list[str]]:
-    """State a surrogate without measurements. A stand-in for them only says which inputs it must cover."""
-    stand_in: Any
+def _emulator_of_runs(
+    model: Model, inputs: Any, simulations: Any, settings: Surrogate
+) -> tuple[RunsEmulator, list[Finding]]:
+    from torchkoh.simulators.choice import emulator_of_runs  # A function needs no GPyTorch.
+
     if simulations is None or is_number(simulations):
-        stand_in = np.pad(_read_points(model, inputs), ((0, 0), (0, len(model.outputs))))
-    else:
-        simulations = as_table(simulations, "simulations")
-        if model._inputs_open:
-            model = with_shared_inputs(model, simulations, simulations, ())
-        every = [*model.inputs, *model.parameters, *model.outputs]
-        order = every if simulations.width == len(every) else [*model.inputs, *model._priors, *model.outputs]
-        stand_in = simulations = simulations.named(order)
-    problem, notes = state_problem(model, stand_in, simulations, surrogate, False, None, True)
-    if inputs is not None or not model.inputs:
-        _read_points(problem.model, inputs)  # Refuse bad inputs before the surrogate is fitted.
-    return problem, notes
-
-
-def _measured(measurements: Measurements) -> Array:
-    """Mark each distinct input once for each output that was measured there, or that was measured nowhere."""
-    wanted = np.zeros(measurements.outputs.T.shape, dtype=bool)
-    for marks, values in zip(wanted, measurements.outputs.T, strict=True):
-        rows = np.flatnonzero(~np.isnan(values) | np.isnan(values).all())
-        marks[rows[np.unique(measurements.inputs[rows], axis=0, return_index=True)[1]]] = True
-    return wanted
-
-
-def _choose_points(model: Model, inputs: Any, problem: Problem | None, *, measured: bool) -> tuple[Array, Array]:
-    """Return the input points, and which of them count for each output."""
-    if inputs is not None or not model.inputs or problem is None:
         points = _read_points(model, inputs)
-    elif measured:
-        return problem.measurements.inputs, _measured(problem.measurements)
-    else:
-        assert problem.runs is not None
-        points = np.unique(problem.runs.inputs, axis=0)
-        points = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_RUN_POINTS)).round().astype(int)]
-    return points, np.ones((len(model.outputs), len(points)), dtype=bool)
+        simulations = make_runs(model, points[distinct_rows(points)[0]], simulations, settings)
+    elif not model._inputs_open and (inputs is not None or not model.inputs):
+        _read_points(model, inputs)  # Refuse bad inputs before the surrogate is fitted.
+    return emulator_of_runs(model, as_table(simulations, "simulations"), settings)
+
+
+def _frozen(posterior: Posterior) -> RunsEmulator | None:
+    """A calibration's emulator. Unless its hyperparameters are settled, they are fitted to the runs."""
+    if posterior.emulator is None or posterior.emulator.frozen is not None:
+        return posterior.emulator
+    from torchkoh.simulators.choice import make_emulator
+
+    return make_emulator(posterior.emulator.problem, ParameterSpace(posterior.device), Prepared(fit="modular"))
 
 
 def _response(
-    model: Model, problem: Problem | None, posterior: Posterior | None, points: Array, device: torch.device
-) -> tuple[Callable[[Tensor], Tensor], Array | None, list[str]]:
-    """Return the map from parameters to outputs, its error if it is a surrogate, and warnings."""
-    if problem is None or problem.runs is None:
-        given = as_tensor(points, device)
-        caller, notes = choose_caller(model, given)
-        return (lambda parameters: caller(given, parameters)), None, notes
-    from torchkoh.analysis.surrogate_mean import SurrogateMean  # A function needs no GPyTorch.
+    model: Model, emulator: RunsEmulator | None, points: Tensor
+) -> tuple[Callable[[Tensor], Tensor], Array | None, list[Finding]]:
+    """Return the map from all the parameters to outputs, its mean squared error if it is a surrogate, and warnings."""
+    if emulator is None:
+        caller, notes = choose_caller(model, points)
+        return partial(caller, points), None, notes
+    runs, mean = emulator.problem.runs, emulator.mean_at(points)
+    varied = [list(model.parameters).index(name) for name in runs.varied]
+    errors = np.array([np.square(own.errors).mean() for own in emulator.left_out(points[:1, :0])])
+    notes = [*points_outside(model.inputs, runs, as_array(points), "input points"), *priors_outside(model, runs)]
+    return (lambda parameters: mean(parameters[:, varied])), errors, notes
 
-    mean = SurrogateMean(problem, posterior.likelihood.surrogate if posterior else None, points, device)
-    notes = [*inputs_outside(model, problem.runs, points, "input points"), *priors_outside(model, problem.runs)]
-    return mean, mean.error, notes
+
+def _measured(dataset: Dataset) -> Array:
+    """Mark each distinct input once for each output that was measured there, or that was measured nowhere."""
+    wanted = np.zeros(dataset.outputs.T.shape, dtype=bool)
+    for marks, values in zip(wanted, dataset.outputs.T, strict=True):
+        rows = np.flatnonzero(~np.isnan(values) | np.isnan(values).all())
+        marks[rows[np.unique(dataset.inputs[rows], axis=0, return_index=True)[1]]] = True
+    return wanted
+
+
+def _choose_points(
+    model: Model, inputs: Any, dataset: Dataset | None, emulator: RunsEmulator | None
+) -> tuple[Array, Array]:
+    """Return the input points, and which of them count for each output."""
+    if inputs is None and model.inputs and dataset is not None:
+        return dataset.inputs, _measured(dataset)
+    if inputs is not None or not model.inputs or emulator is None:
+        points = _read_points(model, inputs)
+    else:
+        points = np.unique(emulator.problem.runs.inputs, axis=0)
+        points = points[np.linspace(0, len(points) - 1, min(len(points), _MOST_RUN_POINTS)).round().astype(int)]
+    return points, np.ones((len(model.outputs), len(points)), dtype=bool)
 
 
 def sobol(
@@ -129,7 +138,7 @@ def sobol(
     Args:
         model_or_calibration: What is analysed. Measured values, noise and discrepancy play no part.
         inputs: A table of one or more input points. By default the measured ones, or else those of the runs.
-        simulations: For a `Model`: a table of its runs, or how many to make. It implies a surrogate.
+        simulations: For a `Model`: a table of its runs, how many to make, or an `Emulator`. It implies a surrogate.
         surrogate: For a `Model`: True or a `Surrogate`. It is always fitted to the runs alone.
         second_order: Whether to add `second[name]`, `second_lower[name]` and `second_upper[name]` for each
             parameter: its interaction with the row's. It nearly doubles the cost.
@@ -155,8 +164,8 @@ def sobol(
     if not isinstance(model_or_calibration, Model | Calibration):
         kind = type(model_or_calibration).__name__
         raise InputError(f"sobol needs a torchkoh.Model or a torchkoh.Calibration, not a {kind}.")
-    posterior, problem, device = None, None, CPU
-    notes: list[str] = []
+    dataset, emulator, device = None, None, CPU
+    notes: list[Finding] = []
     model = model_or_calibration if isinstance(model_or_calibration, Model) else model_or_calibration.model
     if not model._priors:
         raise InputError("Every parameter is fixed, so nothing varies. Give a parameter a prior.")
@@ -164,14 +173,14 @@ def sobol(
         if simulations is not None or surrogate is not None:
             raise InputError("A Calibration brings its own runs and surrogate. To use others, pass its .model.")
         posterior = model_or_calibration._posterior
-        problem, device = posterior.problem, posterior.device
-    elif model.function is None and simulations is None:
-        raise InputError("The model has no function, so it needs its runs. Pass them as a table in simulations=...")
-    elif simulations is not None or (surrogate is not None and surrogate is not False):
-        problem, notes = _problem_of_runs(model, inputs, simulations, surrogate)
-        model = problem.model
-    points, wanted = _choose_points(model, inputs, problem, measured=posterior is not None)
-    respond, error, response_notes = _response(model, problem, posterior, points, device)
+        dataset, emulator, device = posterior.problem.dataset, _frozen(posterior), posterior.device
+    elif isinstance(simulations, Fitted):
+        model, emulator = simulations._reused(model, surrogate, True)[0], simulations._fitted
+    elif (settings := surrogate_settings(model, simulations, surrogate)) is not None:
+        emulator, notes = _emulator_of_runs(model, inputs, simulations, settings)
+        model = emulator.problem.model
+    points, wanted = _choose_points(model, inputs, dataset, emulator)
+    respond, error, response_notes = _response(model, emulator, as_tensor(points, device))
 
     def evaluate(unit: Array) -> Array:
         with torch.no_grad():

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_seed, warn
-from torchkoh.model import Model
-from torchkoh.simulation.campaign import Campaign
-from torchkoh.simulation.executors import check_executor
-from torchkoh.simulation.store import open_store
-from torchkoh.simulation.tables import read_design, read_inputs
+from torchkoh.model.definition import Model
+from torchkoh.runs.campaign import Campaign
+from torchkoh.runs.executors import check_executor
+from torchkoh.runs.store import open_store
+from torchkoh.runs.tables import read_design, read_inputs
 
 _MOST_RUNS = 1_000_000
 
@@ -27,7 +27,7 @@ def design(
         method: "latin", or "sobol" or "halton", whose first rows stay the same when `runs` grows.
         seed: The same seed gives the same design.
     """
-    from torchkoh.simulation.design import METHODS, default_runs, portable, space_filling
+    from torchkoh.runs.design import METHODS, default_runs, portable, space_filling
 
     inputs = read_inputs(model, experiments)
     count = default_runs(model) if runs is None else require_count("runs", runs)

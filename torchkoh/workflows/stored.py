@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from torchkoh.arrays import Array
+from torchkoh.devices import choose_device
 from torchkoh.errors import InputError, warn
 from torchkoh.files import as_path
-from torchkoh.inference.convergence import shortfalls
-from torchkoh.inference.diagnostics import diagnose
+from torchkoh.findings import not_converged
+from torchkoh.inference.diagnostics import Diagnostics, diagnose, shortfalls
 from torchkoh.inference.fit import Fit
-from torchkoh.posterior.devices import choose_device
 from torchkoh.result import Result
 from torchkoh.storage.directory import RESULT
 from torchkoh.storage.problems import describe_problem, difference
@@ -52,6 +53,15 @@ def _mergeable(results: Iterable[Result]) -> list[Fit]:
     return fits
 
 
+def _joined_diagnostics(values: Array, fits: list[Fit]) -> Diagnostics:
+    """The whole is worth no more than its parts, whose engines may know of dependence that the chains do not show."""
+    found = diagnose(values)
+    bulk = np.minimum(found.ess_bulk, sum(fit.diagnostics.ess_bulk for fit in fits))
+    tail = np.minimum(found.ess_tail, sum(fit.diagnostics.ess_tail for fit in fits))
+    time = np.divide(values[..., 0].size, bulk, out=np.full_like(bulk, np.inf), where=bulk > 0)
+    return Diagnostics(bulk, tail, found.r_hat, time)
+
+
 def merge(results: Iterable[Result]) -> Result:
     """Join independent runs of one calibration into one result, with R-hat across all their chains.
 
@@ -61,7 +71,10 @@ def merge(results: Iterable[Result]) -> Result:
     first, length = fits[0], min(fit.values.shape[1] for fit in fits)
     kept = [np.linspace(0, fit.values.shape[1] - 1, length).astype(int) for fit in fits]
     values = np.concatenate([fit.values[:, draws] for fit, draws in zip(fits, kept, strict=True)])
-    diagnostics, seeds = diagnose(values), [int(seed) for fit in fits for seed in np.ravel(fit.settings["seed"])]
+    diagnostics, seeds = (
+        _joined_diagnostics(values, fits),
+        [int(seed) for fit in fits for seed in np.ravel(fit.settings["seed"])],
+    )
     problems = [f"The run with seed {fit.settings['seed']} did not converge." for fit in fits if not fit.converged]
     evidences = [fit.log_evidence for fit in fits if fit.log_evidence is not None]
     failed = shortfalls(diagnostics, first.names, 0)
@@ -74,9 +87,11 @@ def merge(results: Iterable[Result]) -> Result:
         problems.append(
             f"The runs disagree or are too short: {'; '.join(failed)}. Some may have missed a mode; narrow the priors."
         )
-    fresh = [f"NOT CONVERGED: do not rely on this result. {' '.join(problems)}"] if problems else []
-    warnings = [*fresh, *dict.fromkeys(text for fit in fits for text in fit.warnings)]
+    fresh = not_converged(problems)
+    findings = [*fresh, *{finding.text: finding for fit in fits for finding in fit.findings}.values()]
     statistics = {name: sum(fit.statistics[name] for fit in fits) for name in ("evaluations", "seconds")}
+    if bounds := [fit.statistics["elbo"] for fit in fits if "elbo" in fit.statistics]:
+        statistics["elbo"] = float(np.median(bounds))
     method = ", ".join(dict.fromkeys(fit.settings["method"] for fit in fits))
     settings = {
         **first.settings,
@@ -91,7 +106,7 @@ def merge(results: Iterable[Result]) -> Result:
         None,
         diagnostics,
         not problems,
-        warnings,
+        findings,
         evidence,
         statistics,
         {},

@@ -12,7 +12,7 @@ from torchkoh.app.gui.workspace import Workspace
 from torchkoh.app.keys import StudyError
 from torchkoh.app.prior_text import parse_prior
 from torchkoh.errors import InputError
-from torchkoh.priors import Prior
+from torchkoh.parameters.prior import Prior
 
 
 def _curve(prior: Prior) -> list[list[float]]:

@@ -17,7 +17,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchkoh.app.command_line import _complaint
+from torchkoh.app.console import describe_failure
 from torchkoh.app.keys import StudyError
 from torchkoh.errors import CalibrationWarning, InputError
 from torchkoh.files import write_text
@@ -103,7 +103,7 @@ def main(folder: Path) -> None:
     except StudyError as error:
         outcome = {"key": error.key, "reason": error.reason}
     except (Exception, SystemExit) as error:
-        if (complaint := _complaint(error)) is None:
+        if (complaint := describe_failure(error)) is None:
             raise
         outcome = {"key": "", "reason": complaint}
     write_text(folder / "outcome.json", json.dumps(outcome))

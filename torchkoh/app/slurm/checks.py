@@ -10,8 +10,8 @@ from torchkoh.app.slurm.jobs import Job
 from torchkoh.app.slurm.seeds import held_seeds, seed_folder
 from torchkoh.app.study.study import Study
 from torchkoh.errors import InputError
-from torchkoh.inference.running import choose_sampler, describe_sampler
-from torchkoh.posterior.statement import state_problem
+from torchkoh.inference.running import choose_sampler, run_settings
+from torchkoh.posterior.build_problem import build_problem
 from torchkoh.storage.directory import RESULT, STATEMENT, RunDirectory
 
 
@@ -39,7 +39,7 @@ def check_measurements(study: Study) -> None:
     tables = {"experiments": study._experiments.read()}
     settings = {name: value for name, value in study._settings.items() if name != "device"}
     try:
-        state_problem(model, tables["experiments"], runs, **settings)
+        build_problem(model, tables["experiments"], runs, **settings)
     except InputError as error:
         raise study._placed(error, tables, "model") from error
 
@@ -51,8 +51,8 @@ def check_calibration(study: Study, folders: dict[int | None, Path]) -> None:
     calibration = here.calibration(progress=False)
     if not calibration.names:
         raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
-    settings = {"method": describe_sampler(choose_sampler(study._run["method"])), "ess": study._run.get("ess")}
+    sampler = choose_sampler(study._run["method"])
     for seed, folder in folders.items():
         if (folder / STATEMENT).exists() or (folder / RESULT).exists():
-            stated = {**settings, "seed": study.seed if seed is None else seed}
+            stated = run_settings(sampler, study._run.get("ess"), study.seed if seed is None else seed)
             RunDirectory(folder, calibration._posterior, stated, overwrite=False).close()

@@ -14,10 +14,10 @@ from torchkoh.app.slurm.jobs import FINISHED, Job, log_path, outcome, outcome_pa
 from torchkoh.app.slurm.seeds import merge_seeds
 from torchkoh.app.slurm.settings import SlurmSettings, make_executor, read_settings
 from torchkoh.app.study.study import Study, read_study
+from torchkoh.cores import available_cores
 from torchkoh.errors import InputError, require_choice, require_count, require_flag
-from torchkoh.simulation.local import available_cores
-from torchkoh.simulation.outcomes import Point
-from torchkoh.simulation.worker import Task
+from torchkoh.runs.outcomes import Point
+from torchkoh.runs.worker import Task
 from torchkoh.storage.directory import RESULT
 
 __all__ = ["job_status", "merge_seeds", "submit"]

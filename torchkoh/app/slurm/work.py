@@ -15,9 +15,9 @@ import submitit
 from torchkoh.app.slurm.jobs import FINISHED, Job, outcome_path, queued
 from torchkoh.errors import InputError
 from torchkoh.files import write_text
-from torchkoh.simulation.executors import dispatch
-from torchkoh.simulation.outcomes import Point, Run, RunInterruptedError, SetupError, describe
-from torchkoh.simulation.worker import Task
+from torchkoh.runs.executors import dispatch
+from torchkoh.runs.outcomes import Point, Run, RunInterruptedError, SetupError, describe
+from torchkoh.runs.worker import Task
 
 
 class _Leaving(BaseException):

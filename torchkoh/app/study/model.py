@@ -8,8 +8,7 @@ from torchkoh.app.keys import Section, require_text, require_texts
 from torchkoh.app.prior_text import parse_prior
 from torchkoh.app.python_file import FileFunction, load_module
 from torchkoh.errors import is_number, listing, require_choice, require_count, require_positive, suggestion
-from torchkoh.model import Model
-from torchkoh.model.definition import KINDS
+from torchkoh.model.definition import KINDS, Model
 
 _SOURCES = {"file": ("function", "kind", "workers"), "formula": (), "command": ("template", "output", "timeout")}
 
@@ -60,7 +59,7 @@ class StatedModel:
             with section.blaming("function"):
                 return self._model(FileFunction(self._path, section.values["function"]))
         if self.source == "command":
-            from torchkoh.simulation.command import Command
+            from torchkoh.runs.command import Command
 
             with section.blaming("command"):
                 return self._model(Command(**self._command))

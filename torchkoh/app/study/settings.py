@@ -12,8 +12,7 @@ from torchkoh.data.reading import read_table
 from torchkoh.data.table import Table
 from torchkoh.errors import is_number, require_choice, require_count, require_flag, require_positive, require_seed
 from torchkoh.inference.running import METHODS
-from torchkoh.posterior.noise import noise_by_output
-from torchkoh.posterior.noise_settings import Noise
+from torchkoh.observations.noise import Noise, noise_by_output
 
 ENGINES = tuple(name for name in METHODS if name != "auto")
 _FILE_OPTIONS = ("skip", "columns", "sheet", "separator", "decimal", "encoding")

@@ -16,12 +16,12 @@ from torchkoh.app.study.settings import StatedDesign, StatedTable
 from torchkoh.calibration import Calibration
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.data.table import Table
-from torchkoh.errors import InputError, require_count, require_flag
+from torchkoh.errors import InputError, alert, require_count, require_flag
 from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
-from torchkoh.model import Model
-from torchkoh.model.alerts import alert
-from torchkoh.posterior.noise import noise_by_output, noise_columns
+from torchkoh.model.definition import Model
+from torchkoh.observations.model import noise_columns
+from torchkoh.observations.noise import noise_by_output
 from torchkoh.result import Result
 
 VERSION = 1

@@ -1,6 +1,5 @@
 """A basis surrogate as a function of the inputs, at a batch of parameters."""
 
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +16,10 @@ if TYPE_CHECKING:  # Type A needs no GPyTorch.
     from torchkoh.gp.surrogate import SurrogateField
 
 
+_REMEMBERED = 8
+"""How many sets of inputs are kept, since a prediction asks for the same ones for every batch."""
+
+
 class BasisFunctions:
     """A basis at any inputs."""
 
@@ -25,16 +28,18 @@ class BasisFunctions:
         self.white = as_tensor(basis.white[None, :, None], device)
         table = np.concatenate([basis.mean[..., None], basis.functions], -1)
         self._interpolator = Interpolator(grid, table.swapaxes(0, 1).reshape(len(grid), -1))
-        self._recent = lru_cache(8)(self._interpolate)  # A prediction asks for the same inputs for every batch.
+        self._recent: dict[tuple[int, bytes], tuple[Tensor, Tensor]] = {}
 
-    def _interpolate(self, count: int, inputs: bytes) -> tuple[Tensor, Tensor]:
-        values = self._interpolator(np.frombuffer(inputs).reshape(count, self.grid.shape[1]))
-        table = values.reshape(count, len(self.basis.mean), -1).transpose(2, 1, 0)
-        return as_tensor(table[0].copy(), self.device), as_tensor(table[1:].copy(), self.device)
+    def _interpolate(self, inputs: Array) -> tuple[Tensor, Tensor]:
+        if (key := (len(inputs), inputs.tobytes())) not in self._recent:
+            table = self._interpolator(inputs).reshape(len(inputs), len(self.basis.mean), -1).transpose(2, 1, 0)
+            self._recent = dict(list(self._recent.items())[1 - _REMEMBERED :])
+            self._recent[key] = as_tensor(table[0], self.device), as_tensor(table[1:], self.device)
+        return self._recent[key]
 
     def at(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The mean (outputs, n) and the functions (rank, outputs, n), for every output."""
-        return sites.remember(self, lambda: self._recent(len(sites.inputs), as_array(sites.inputs).tobytes()))
+        return sites.remember(self, lambda: self._interpolate(as_array(sites.inputs)))
 
 
 class BasisField(Field):
@@ -47,7 +52,7 @@ class BasisField(Field):
 
     def __init__(self, functions: BasisFunctions, weights: "SurrogateField", nowhere: Sites) -> None:
         super().__init__(weights.process, weights.hyperparameters)
-        self.functions, self.training = functions, weights.training
+        self.functions = functions
         projection = weights.project(nowhere)
         assert projection.mean is not None
         self.weights = projection.mean[..., 0]

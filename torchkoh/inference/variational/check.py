@@ -84,7 +84,7 @@ def compare_with_warm_up(density: Density, proposal: Proposal, found: Approximat
     values = density.to_values(draws.reshape(-1, density.dimension))
     true, fitted = _moments(density.to_values(points), weights), _moments(values, np.ones(len(values)))
     faults = _moment_faults(density.names, true, fitted) + _evidence_faults(found.elbo, log_evidence)
-    thin = density._heights(points) - log_evidence - found.log_density(points) > _THIN
+    thin = density._log_densities(points) - log_evidence - found.log_density(points) > _THIN
     if (missed := float(np.average(thin, weights=weights))) > _MOST_MISPLACED:
         faults.append(f"it misses a mode or a tail that holds {missed:.0%} of the posterior")
     return faults

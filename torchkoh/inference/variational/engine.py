@@ -9,7 +9,7 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, listing, require_count
-from torchkoh.inference.convergence import shortfalls
+from torchkoh.inference.diagnostics import shortfalls
 from torchkoh.inference.session import CHAINS, Draws, Sampler, Session, as_chains
 from torchkoh.inference.variational.check import compare_with_warm_up, importance_check
 from torchkoh.inference.variational.fit import RESERVED, Approximation, Start, check_options, fit, quietly
@@ -17,7 +17,7 @@ from torchkoh.inference.warmup import warm_up
 
 _MOST_UNKNOWNS = 10
 _CHEAP_CHECKS, _SLOW_CHECKS = 4000, 150
-_MOST_SCOUTING_ROUNDS = 5
+_MOST_PRIOR_ROUNDS = 5
 _HISTORY = ("elbo", "elbo_sd", "symmetrised_kl", "reliability")
 _UNSEARCHED = (
     "To spare the slow model, VBMC explored around one mode only, and nothing has searched for others. If the "
@@ -35,20 +35,25 @@ class _Evaluations:
             lambda: {
                 "seed": int(session.generator.integers(2**32)),
                 "points": np.empty((0, session.density.dimension)),
-                "heights": np.empty(0),
+                "log_densities": np.empty(0),
             },
         )
         self.seed: int = self._state["seed"]
-        self._known = dict(zip(map(np.ndarray.tobytes, self._state["points"]), self._state["heights"], strict=True))
+        self._known = dict(
+            zip(map(np.ndarray.tobytes, self._state["points"]), self._state["log_densities"], strict=True)
+        )
 
     def __call__(self, points: Array) -> Array:
         state, size = self._state, 1 if self._slow else len(points)
         new = points[[point.tobytes() not in self._known for point in points]]
         for first in range(0, len(new), size):
             part = new[first : first + size]
-            heights = self._session.density(part)
-            self._known.update(zip(map(np.ndarray.tobytes, part), heights, strict=True))
-            state.update(points=np.vstack([state["points"], part]), heights=np.append(state["heights"], heights))
+            log_densities = self._session.density(part)
+            self._known.update(zip(map(np.ndarray.tobytes, part), log_densities, strict=True))
+            state.update(
+                points=np.vstack([state["points"], part]),
+                log_densities=np.append(state["log_densities"], log_densities),
+            )
             self._session.commit()
         return np.array([self._known[point.tobytes()] for point in points])
 
@@ -63,26 +68,30 @@ def _start_from_warm_up(session: Session, evaluate: _Evaluations, generator: np.
 
 
 def _start_from_prior(session: Session, evaluate: _Evaluations, generator: np.random.Generator) -> Start:
-    """Climb a little from the best of a few prior draws, and take the scales from the density's fall around there."""
+    """Optimise briefly from the best of a few prior draws, and take the scales from the density's fall there."""
     dimension = session.density.dimension
-    for _ in range(_MOST_SCOUTING_ROUNDS):
-        scouts = session.density.sample_prior(10 + 5 * dimension, generator)
-        if np.isfinite(heights := evaluate(scouts)).any():
+    for _ in range(_MOST_PRIOR_ROUNDS):
+        starts = session.density.sample_prior(10 + 5 * dimension, generator)
+        if np.isfinite(log_densities := evaluate(starts)).any():
             break
     else:
         raise InputError(
-            f"The posterior density could not be computed at any of {_MOST_SCOUTING_ROUNDS * len(scouts)} draws from "
+            f"The posterior density could not be computed at any of {_MOST_PRIOR_ROUNDS * len(starts)} draws from "
             "the prior, so VBMC cannot start. Narrow the priors to values at which the model works."
         )
-    best, top, worst = scouts[heights.argmax()], float(heights.max()), float(heights[np.isfinite(heights)].min())
+    best, top, worst = (
+        starts[log_densities.argmax()],
+        float(log_densities.max()),
+        float(log_densities[np.isfinite(log_densities)].min()),
+    )
 
     def depth(point: Array) -> float:
         nonlocal best, top
-        height = float(evaluate(point[None])[0])
-        if height > top:
-            best, top = point.copy(), height
+        log_density = float(evaluate(point[None])[0])
+        if log_density > top:
+            best, top = point.copy(), log_density
         session.report("optimising", log_density=top)
-        return -max(height, worst - 1)
+        return -max(log_density, worst - 1)
 
     from scipy.optimize import minimize
 
@@ -102,9 +111,9 @@ def _independent_draws(session: Session, found: Approximation, slow: bool, gener
         points = found.sample(factor * max(math.ceil(1.25 * session.ess), 2000), generator)
         draws = Draws(as_chains(points))
         if not slow:
-            heights = session.density(points)
-            if (usable := np.isfinite(heights)).sum() >= 10 * CHAINS:
-                draws = Draws(as_chains(points[usable]), as_chains(heights[usable]))
+            log_densities = session.density(points)
+            if (usable := np.isfinite(log_densities)).sum() >= 10 * CHAINS:
+                draws = Draws(as_chains(points[usable]), as_chains(log_densities[usable]))
         if not shortfalls(draws._diagnostics, session.density.names, session.ess):
             break
     return draws
@@ -141,8 +150,8 @@ class VBMC(Sampler):
             return self._sample(session)
 
     def _sample(self, session: Session) -> Draws:
-        density, exact = session.density, session._posterior.likelihood.exact
-        slow, budget = exact is not None and not exact.caller.batched, 50 * (density.dimension + 2)
+        density = session.density
+        slow, budget = not density._batched, 50 * (density.dimension + 2)
         options = {**self.options, "max_fun_evals": self.max_evaluations or budget}
         check_options(options, density.dimension)
         evaluate = _Evaluations(session, slow)

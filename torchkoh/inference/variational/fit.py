@@ -109,10 +109,10 @@ def fit(
     latest: list[Approximation] = []
 
     def target(standard: Array) -> float:
-        height = float(evaluate(start.to_points(np.reshape(standard, (1, -1))))[0])
-        if not np.isfinite(height):  # PyVBMC refuses these. A deeper cliff would wreck its Gaussian process.
-            height = start.top - 10 - 2 * len(start.centre) - 0.5 * float(np.square(standard).sum())
-        return max(height, start.top - 1e8) + start.log_volume
+        log_density = float(evaluate(start.to_points(np.reshape(standard, (1, -1))))[0])
+        if not np.isfinite(log_density):  # PyVBMC refuses these. A deeper cliff would wreck its Gaussian process.
+            log_density = start.top - 10 - 2 * len(start.centre) - 0.5 * float(np.square(standard).sum())
+        return max(log_density, start.top - 1e8) + start.log_volume
 
     class Watched(pyvbmc.VBMC):
         def _check_termination_conditions(self) -> Any:  # PyVBMC has no callback, and calls this once an iteration.

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from torchkoh.analysis.residuals import residual_table
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit, remembered
-from torchkoh.posterior.averaging import summarise
 from torchkoh.posterior.prediction import Predictor
 from torchkoh.reporting.plots.sheet import remark, spaced
 
@@ -55,17 +54,17 @@ def some_outputs(fit: Fit) -> tuple[list[Output], list[str]]:
 
 
 def varying_inputs(fit: Fit) -> list[int]:
-    return [int(index) for index in np.flatnonzero(np.ptp(fit.posterior.problem.measurements.inputs, axis=0))]
+    return [int(index) for index in np.flatnonzero(np.ptp(fit.posterior.problem.dataset.inputs, axis=0))]
 
 
 def predict(fit: Fit, inputs: Array, component: str, draws: int = _DRAWS) -> Array:
     """The mean and the ends of the 95% interval, (outputs, 3, n)."""
-    return summarise(Predictor(fit.posterior, fit.thinned(draws), inputs, component))[[0, 2, 3]].swapaxes(0, 1)
+    return Predictor(fit.posterior, fit.thinned(draws), inputs, component).summary()[[0, 2, 3]].swapaxes(0, 1)
 
 
 def line_along(fit: Fit, index: int, count: int) -> Array:
     """Inputs that span the measured range of one, with the others at their medians."""
-    measured = fit.posterior.problem.measurements.inputs
+    measured = fit.posterior.problem.dataset.inputs
     line = np.tile(np.median(measured, axis=0), (count, 1))
     spacing = np.geomspace if spans_decades(measured[:, index]) else np.linspace
     line[:, index] = spacing(measured[:, index].min(), measured[:, index].max(), count)
@@ -83,7 +82,7 @@ def curve_inputs(fit: Fit) -> Array:
 
     That is a fine grid, unless the function works only at the measured inputs or depends on their spacing.
     """
-    measured, (index,) = fit.posterior.problem.measurements.inputs, varying_inputs(fit)
+    measured, (index,) = fit.posterior.problem.dataset.inputs, varying_inputs(fit)
     line = line_along(fit, index, 120)
     few = measured[spaced(len(measured), 80)]
     line, places = np.unique(np.vstack([few, line]), axis=0, return_inverse=True)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
-from torchkoh.posterior.averaging import INTERVAL
+from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.reporting.plots.correlations import correlation_matrix
 from torchkoh.reporting.plots.margins import Window, window_of
 from torchkoh.reporting.plots.sheet import BLUE, GREEN, INK, RED, Sheet, blank

@@ -10,7 +10,7 @@ from torchkoh.reporting.plots.text import label
 
 def plot_discrepancy(fit: Fit) -> Sheet:
     problem, varying, (outputs, notes) = fit.posterior.problem, bands.varying_inputs(fit), bands.some_outputs(fit)
-    measured, count = problem.measurements.inputs, 120 if len(varying) == 1 else 40
+    measured, count = problem.dataset.inputs, 120 if len(varying) == 1 else 40
     lines = [bands.line_along(fit, index, count) for index in varying] or [measured[[0, 0]]]
     curves = np.stack(np.split(bands.predict(fit, np.vstack(lines), "discrepancy"), len(lines), axis=2), axis=1)
     each = min(len(lines), bands.MOST_OUTPUTS // len(outputs))

@@ -29,7 +29,7 @@ def _pattern(errors: Array, along: Array) -> float:
 
 def _abscissas(fit: Fit, output: Output, most: int) -> list[tuple[str, Array]]:
     """The inputs along which the errors show most pattern, each with its label and its value in every row."""
-    model, inputs = fit.posterior.problem.model, fit.posterior.problem.measurements.inputs
+    model, inputs = fit.posterior.problem.model, fit.posterior.problem.dataset.inputs
     if not (varying := bands.varying_inputs(fit)):
         return [("measurement", np.arange(1.0, len(inputs) + 1))]
     errors, rows = _errors(output), output.rows["row"].to_numpy()

@@ -21,7 +21,7 @@ def _components(fit: Fit) -> list[tuple[str, str, str]]:
 def _curves(fit: Fit, index: int | None) -> Sheet:
     """Predictions along the only input that varies, or level ones along the rows if none does."""
     problem, (outputs, notes) = fit.posterior.problem, bands.some_outputs(fit)
-    measured = problem.measurements.inputs
+    measured = problem.dataset.inputs
     if index is None:
         inputs, kept, along = measured[:1], np.zeros(2, np.intp), np.array([0.5, len(measured) + 0.5])
         places, across = np.arange(1.0, len(measured) + 1), "measurement"
@@ -31,7 +31,7 @@ def _curves(fit: Fit, index: int | None) -> Sheet:
         along, places = inputs[kept, index], measured[:, index]
         across = label(problem.model, problem.model.inputs[index])
     curves = {component: bands.predict(fit, inputs, component)[..., kept] for component, _, _ in _components(fit)}
-    observed = None if problem.noise.by_row else bands.predict(fit, inputs, "observation")[..., kept]
+    observed = None if problem.observation.by_row else bands.predict(fit, inputs, "observation")[..., kept]
     notes = ["Lines are posterior means, and shaded bands are 95% intervals.", *notes]
     sheet, panels = grid(_TITLE, len(outputs), notes)
     for axes, output in zip(panels, outputs, strict=True):

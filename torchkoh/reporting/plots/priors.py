@@ -6,7 +6,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
-from torchkoh.priors import Prior
+from torchkoh.parameters.prior import Prior
 from torchkoh.reporting.plots.margins import Window, window_of
 from torchkoh.reporting.plots.sheet import BLUE, MOST_PANELS, ORANGE, Sheet, first_of, grid, name_panel
 from torchkoh.reporting.plots.text import label, number

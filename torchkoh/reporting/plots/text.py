@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import Formatter
 
-from torchkoh.model import Model
+from torchkoh.model.definition import Model
 
 
 def as_typed(text: object) -> str:

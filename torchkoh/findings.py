@@ -1,0 +1,37 @@
+"""A remark about a result, in words for someone with little statistics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+Level = Literal["problem", "caution", "note"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One remark about a result, and how serious it is. Code reads its `code` and `facts`, and never its text.
+
+    Attributes:
+        code: The kind of remark.
+        level: A "problem" means that the result is not to be trusted; a "caution", that it needs care.
+        text: What was found, and what to do about it.
+        facts: The names and figures on which it rests.
+    """
+
+    code: str
+    level: Level
+    text: str
+    facts: Mapping[str, Any] = field(default_factory=dict, hash=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def caution(code: str, text: str, **facts: Any) -> Finding:
+    return Finding(code, "caution", text, facts)
+
+
+def not_converged(reasons: Sequence[str]) -> list[Finding]:
+    """One problem that gives all the reasons, if there are any."""
+    text = f"NOT CONVERGED: do not rely on this result. {' '.join(reasons)}"
+    return [Finding("not_converged", "problem", text)] if reasons else []

@@ -1,0 +1,1 @@
+"""The unknowns: their priors, and the space in which they are sampled."""

@@ -1,1 +1,0 @@
-"""The likelihood and predictions of a calibration with a basis surrogate."""

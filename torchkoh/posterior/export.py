@@ -1,0 +1,43 @@
+"""The surrogate and the discrepancy of a calibration as GPyTorch models, at one value of the unknowns."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchkoh.arrays import Array, as_tensor
+from torchkoh.gp.export import FixedGP, FixedProcess, Observed
+from torchkoh.gp.field import Field, Sites
+from torchkoh.posterior.posterior import Posterior
+
+
+def _covariance(field: Field, outputs: int, first: Tensor, second: Tensor) -> Tensor:
+    here = field.project(Sites.stacked(first, outputs))
+    there = here if second is first else field.project(Sites.stacked(second, outputs))
+    return field.covariance(here, there).reshape(outputs, len(first), outputs, len(second))
+
+
+def _zero(outputs: int, points: Tensor) -> Tensor:
+    return points.new_zeros((outputs, len(points)))
+
+
+@torch.no_grad()
+def export(posterior: Posterior, point: Array, component: str) -> FixedGP:
+    """Each is conditioned on the measurements, whose error is then the noise plus the other process."""
+    problem, values, emulator = posterior.problem, as_tensor(point[None], posterior.device), posterior.emulator
+    state, outputs = posterior.likelihood.state(values), len(problem.model.outputs)
+    inputs, measured = (as_tensor(part, values.device) for part in (problem.dataset.inputs, problem.dataset.outputs.T))
+    scales = as_tensor(posterior.noise_scales(point[None]).T[None], values.device)
+    noise = problem.observation.joint_covariance(scales, problem.dataset).reshape(2 * measured.shape)
+    if (other := state.fields.get("discrepancy" if component == "surrogate" else "model")) is not None:
+        noise = noise + _covariance(other, outputs, inputs, inputs)
+    noise = noise * (~measured.isnan())[..., None, None] * ~measured.isnan()
+    if component == "surrogate" and emulator is not None:
+        process, parameters = emulator.fixed(values), emulator.parameters(values).expand(len(inputs), -1)
+        observed = Observed(torch.cat([inputs, parameters], 1), measured, noise.clone)
+        return FixedGP(process._replace(observed=(*process.observed, observed)))
+    mean = state.table if other is None else other.project(Sites(inputs)).mean
+    assert mean is not None
+    covariance = partial(_covariance, state.fields["discrepancy"], outputs)
+    observed, variances = Observed(inputs, measured - mean[0], noise.clone), scales[0].square().median(1).values
+    return FixedGP(FixedProcess(problem.model.inputs, partial(_zero, outputs), covariance, (observed,), variances))

@@ -1,0 +1,115 @@
+"""The stored format: the tag and the fields of everything that a file may hold, apart from any class's own name.
+
+A change to a line here, or to the keys of a stored dict, needs a new `FORMAT`, a step in `storage.migrations` and
+fixtures in tests/data. A new line needs none.
+"""
+
+import dataclasses
+from typing import Any
+
+from torchkoh.data.dataset import Dataset
+from torchkoh.data.runs import Runs
+from torchkoh.findings import Finding
+from torchkoh.gp.settings import Discrepancy, Surrogate
+from torchkoh.inference.cascade import Cascade
+from torchkoh.inference.chains import Chains
+from torchkoh.inference.diagnostics import Diagnostics
+from torchkoh.inference.ensemble import Walkers
+from torchkoh.inference.hamiltonian import HMCState
+from torchkoh.inference.importance import Proposal
+from torchkoh.inference.learning import Learner
+from torchkoh.inference.mixture import Mixture
+from torchkoh.inference.network import Network
+from torchkoh.inference.nuts import NUTSState
+from torchkoh.inference.optimisation import BFGSState
+from torchkoh.inference.particles import Particles
+from torchkoh.inference.resampling import Attempt
+from torchkoh.inference.tempering import Population
+from torchkoh.inference.warmup import WarmUp
+from torchkoh.inference.weights import Weighted
+from torchkoh.numerics import Numerics
+from torchkoh.observations.model import ObservationModel
+from torchkoh.parameters import families
+from torchkoh.parameters.derived import Tabulated
+from torchkoh.posterior.problem import Scales
+from torchkoh.storage.archive import Record, mapped
+from torchkoh.storage.migrations import MIGRATIONS, Kind
+
+FORMAT = 2
+
+SCHEMA: dict[str, tuple[type, str]] = {
+    "Beta": (families.Beta, "a b"),
+    "Cauchy": (families.Cauchy, "loc scale"),
+    "Gamma": (families.Gamma, "shape rate"),
+    "HalfCauchy": (families.HalfCauchy, "scale"),
+    "HalfNormal": (families.HalfNormal, "scale"),
+    "InverseGamma": (families.InverseGamma, "shape scale"),
+    "LogNormal": (families.LogNormal, "mu sigma"),
+    "LogUniform": (families.LogUniform, "low high"),
+    "Normal": (families.Normal, "mean sd"),
+    "TruncatedNormal": (families.TruncatedNormal, "mean sd low high"),
+    "Uniform": (families.Uniform, "low high"),
+    "Weibull": (families.Weibull, "scale shape"),
+    "Tabulated": (Tabulated, "description bounds levels values log_densities"),
+    # Problems and results.
+    "Dataset": (Dataset, "inputs outputs"),
+    "Observation": (ObservationModel, "sds factors shared family degrees relative covariance"),
+    "Runs": (Runs, "inputs parameters outputs varied failed gridded"),
+    "Surrogate": (Surrogate, "kernel ard outputs fit nugget priors inducing components"),
+    "Discrepancy": (Discrepancy, "kernel ard outputs priors kind scaling"),
+    "Scales": (Scales, "inputs outputs run_centre run_outputs"),
+    "Numerics": (
+        Numerics,
+        "noise_floor joint_nugget inducing_jitter anchor_tolerance anchor_runs basis_share basis_components "
+        "basis_directions basis_folds exact_sites curve_knots",
+    ),
+    "Diagnostics": (Diagnostics, "ess_bulk ess_tail r_hat autocorrelation_time"),
+    "Finding": (Finding, "code level text facts"),
+    # Checkpoints.
+    "Chains": (Chains, "most parts steps thinning"),
+    "NUTS": (NUTSState, "points factors chains step_sizes acceptance divergences leapfrogs next_check"),
+    "Walkers": (Walkers, "points log_densities chains next_check burned acceptance"),
+    "WarmUp": (WarmUp, "populations climb findings proposal lonely"),
+    "Population": (Population, "particles mixture scouts trail acceptance"),
+    "Particles": (Particles, "points log_prior log_likelihood temperature"),
+    "Climb": (BFGSState, "points heights slopes metrics steps active earlier iteration"),
+    "Proposal": (Proposal, "mixture floor witnesses rounds efficiencies settled curved forays learner"),
+    "Mixture": (Mixture, "weights means factors partner partner_share"),
+    "Cascade": (Cascade, "mean sd centres widths skews shifts scales"),
+    "Network": (Network, "order mean sd layers"),
+    "Learner": (Learner, "records needed network lessons"),
+    "Weighted": (Weighted, "points log_weights count"),
+    "Attempt": (Attempt, "seen log_weights optimism"),
+    "Flight": (HMCState, "points chains step iteration acceptance next_check"),
+}
+"""For each tag, the dataclass that is built from it, and its fields in that class's order."""
+_TAGS = {kind: tag for tag, (kind, _) in SCHEMA.items()}
+
+
+def is_storable(value: Any) -> bool:
+    return type(value) in _TAGS
+
+
+def _record(value: Any) -> Any:
+    if not is_storable(value):
+        return value
+    tag, parts = _TAGS[type(value)], [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return Record(tag, to_records(dict(zip(SCHEMA[tag][1].split(), parts, strict=True))))
+
+
+def to_records(value: Any) -> Any:
+    return mapped(value, _record)
+
+
+def _built(value: Any) -> Any:
+    if not isinstance(value, Record):
+        return value
+    kind, names = SCHEMA[value.tag]
+    return kind(*(value.fields[name] for name in names.split()))
+
+
+def from_records(content: Any, kind: Kind, version: int) -> Any:
+    """Bring what a file of this version holds up to date, and build its objects."""
+    for step in range(version, FORMAT):
+        content = MIGRATIONS[step](content, kind)
+    return mapped(content, _built)
