@@ -2,7 +2,7 @@
 
 The best-fitting value is that of least squares against the noiseless truth at the measured inputs.
 
-    python scripts/discrepancy_check.py [--sets 20] [--ess 400]
+    python scripts/validation/discrepancy_check.py [--sets 20] [--ess 400]
 """
 
 import argparse

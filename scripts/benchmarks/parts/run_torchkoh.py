@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from problems import reference_case
 
-from benchmarks.linear_algebra import share_of_time
+from parts.linear_algebra import share_of_time
 
 PACKAGES = ("torchkoh", "torch")
 SETTINGS = {"torchkoh": ("auto", 20_000), "emcee": ("emcee", 2000)}

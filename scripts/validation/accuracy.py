@@ -1,6 +1,6 @@
 """Compare an engine with the reference posteriors, over several seeds.
 
-python scripts/accuracy.py [--method auto] [--ess 10000] [--seeds 10]
+python scripts/validation/accuracy.py [--method auto] [--ess 10000] [--seeds 10]
 """
 
 import argparse

@@ -2,9 +2,9 @@
 
 from matplotlib.figure import Figure
 
-from benchmarks.peers import PEERS
-from benchmarks.results import middle
-from benchmarks.table import number
+from parts.peers import PEERS
+from parts.results import middle
+from parts.table import number
 
 COLOURS = dict(zip(PEERS, ("#0072B2", "#56B4E9", "#D55E00", "#009E73", "#CC79A7"), strict=True))
 

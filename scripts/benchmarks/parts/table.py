@@ -2,9 +2,9 @@
 
 from statistics import geometric_mean
 
-from benchmarks.cases import CASES
-from benchmarks.peers import PEERS
-from benchmarks.results import middle
+from parts.cases import CASES
+from parts.peers import PEERS
+from parts.results import middle
 
 HEADINGS = ("case", "tool", "ESS/s", "torchkoh's ratio", "ESS", "seconds", "peak GB", "linear algebra", "runs")
 FORMATS = {"ess": ",.0f", "seconds": ".1f", "gigabytes": ".2f", "linear_algebra": ".0%"}

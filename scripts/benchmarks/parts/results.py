@@ -3,8 +3,8 @@
 import json
 from statistics import median
 
-from benchmarks.cases import CASES
-from benchmarks.peers import PEERS
+from parts.cases import CASES
+from parts.peers import PEERS
 
 IDENTITY = ("peer", "case", "seed", "device", "quick")
 

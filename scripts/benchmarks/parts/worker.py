@@ -1,4 +1,4 @@
-"""One run of one peer, in a process of its own: `python -m benchmarks.worker JOB`, where JOB is JSON.
+"""One run of one peer, in a process of its own: `python -m parts.worker JOB`, where JOB is JSON.
 
 A peer's module has `PACKAGES`, whose versions are recorded, and `sample(case, job)`. That returns draws of shape
 (chain, draw, unknowns) in the order of `case.priors`, and a function that gives further facts once the clock has
@@ -14,14 +14,14 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from benchmarks.cases import CASES
-from benchmarks.memory import peak_gigabytes
-from benchmarks.peers import PEERS
+from parts.cases import CASES
+from parts.memory import peak_gigabytes
+from parts.peers import PEERS
 
 
 def main():
     job = SimpleNamespace(**json.loads(sys.argv[1]))
-    module = import_module(f"benchmarks.{PEERS[job.peer].module}")
+    module = import_module(f"parts.{PEERS[job.peer].module}")
     started = time.perf_counter()
     draws, examine = module.sample(CASES[job.case], job)
     facts = {"seconds": time.perf_counter() - started, "gigabytes": peak_gigabytes(), **examine()}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torchkoh as koh
 
-DATA = Path(__file__).resolve().parent.parent / "examples" / "data"
+DATA = Path(__file__).resolve().parents[2] / "examples" / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
 CASES = ("gravity-A", "gravity-C", "cobb-B", "traction-D")
 

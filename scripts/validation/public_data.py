@@ -1,6 +1,6 @@
 """Check the default settings against published answers on public data.
 
-    python scripts/public_data.py FOLDER [--seeds 5] [--only NAME ...]
+    python scripts/validation/public_data.py FOLDER [--seeds 5] [--only NAME ...]
 
 FOLDER holds other people's files, which are not part of this project; docs/validation.md lists them.
 """

@@ -1,6 +1,6 @@
 """Compare torchkoh.acbici with ACBICI: one script, the same data and runs, and only the import changed.
 
-    python scripts/acbici_check.py /path/to/python/with/acbici [--keep DIRECTORY] [--only CASE ...]
+    python scripts/validation/acbici_check.py /path/to/python/with/acbici [--keep DIRECTORY] [--only CASE ...]
 
 Each case compares the two log posteriors at fixed points, up to a constant. The sampled cases also compare means and
 sds. The script prints two Markdown tables, and fails if a mean differs by 0.2 sd or a log density by 0.01.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.cases import REFERENCE
+from parts.cases import REFERENCE
 from torchkoh.inference.convergence import shortfalls
 from torchkoh.inference.diagnostics import diagnose
 

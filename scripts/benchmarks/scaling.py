@@ -1,6 +1,6 @@
 """Check torchkoh's targets for large problems, and print a row of Markdown for each.
 
-    python scripts/scaling.py [--only NAME ...] [--public FOLDER] [--timeout SECONDS] [--quick]
+    python scripts/benchmarks/scaling.py [--only NAME ...] [--public FOLDER] [--timeout SECONDS] [--quick]
 
 Every measurement is made in a fresh process. docs/benchmarks.md gives the method.
 """
@@ -13,13 +13,13 @@ import sys
 from functools import partial
 from statistics import median
 
-from benchmarks.peers import SCRIPTS
+from parts.peers import IMPORT_PATH
 
 LINEAR_GROWTH = 12
 """Ten times the size may take this many times as long."""
 IMPORTS = """
 import json, time, torch
-from benchmarks.memory import peak_gigabytes
+from parts.memory import peak_gigabytes
 started = time.perf_counter()
 import torchkoh
 imported = time.perf_counter()
@@ -29,13 +29,13 @@ print(json.dumps([imported - started, time.perf_counter() - started, peak_gigaby
 
 
 def fresh(options, *arguments):
-    command, variables = [sys.executable, *arguments], {**os.environ, "PYTHONPATH": str(SCRIPTS)}
+    command, variables = [sys.executable, *arguments], {**os.environ, "PYTHONPATH": IMPORT_PATH}
     done = subprocess.run(command, stdout=subprocess.PIPE, env=variables, timeout=options.timeout, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def measure(options, work, **job):
-    return fresh(options, "-m", "benchmarks.measurements", json.dumps({**vars(options), "work": work, **job}))
+    return fresh(options, "-m", "parts.measurements", json.dumps({**vars(options), "work": work, **job}))
 
 
 def cost(run):

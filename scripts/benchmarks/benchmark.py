@@ -1,6 +1,7 @@
 """Run torchkoh and its peers on the four reference posteriors, and compare effective samples a second.
 
-    python scripts/benchmark.py [--peers PEER ...] [--cases CASE ...] [--seeds 3] [--python PEER=PATH] [--quick]
+    python scripts/benchmarks/benchmark.py [--peers PEER ...] [--cases CASE ...] [--seeds 3]
+        [--python PEER=PATH] [--quick]
 
 Each call adds its runs to the results, and then writes the table and the plot of all of them. `--seeds 0` only does
 that. docs/benchmarks.md gives the method.
@@ -14,12 +15,12 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from benchmarks import plot, results, table
-from benchmarks.cases import CASES
-from benchmarks.judging import judge
-from benchmarks.peers import PEERS, SCRIPTS, PeerError, call, python_of, variables_of
+from parts import plot, results, table
+from parts.cases import CASES
+from parts.judging import judge
+from parts.peers import PEERS, ROOT, PeerError, call, python_of, variables_of
 
-OUTPUT = SCRIPTS.parent / "output"
+OUTPUT = ROOT / "output"
 
 
 def measure(job, python):
@@ -29,7 +30,7 @@ def measure(job, python):
         return {"error": peer.cannot[job["case"]]}
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            command = [python or python_of(name, job["device"]), "-m", "benchmarks.worker", json.dumps(job)]
+            command = [python or python_of(name, job["device"]), "-m", "parts.worker", json.dumps(job)]
             call(command, "failed", cwd=scratch, env=variables_of(name, job["device"]))
         except PeerError as error:
             return {"error": str(error)}
@@ -78,7 +79,7 @@ def main():
     text = table.markdown(groups)
     arguments.results.with_suffix(".md").write_text(text)
     print(text)
-    folder = OUTPUT if arguments.quick else SCRIPTS.parent / "docs" / "images"
+    folder = OUTPUT if arguments.quick else ROOT / "docs" / "images"
     plot.draw(groups, arguments.plot or folder / "benchmark.png")
 
 

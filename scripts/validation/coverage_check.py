@@ -1,6 +1,6 @@
 """How often the default 95% intervals hold the truth, on fresh data in physical units.
 
-    python scripts/coverage_check.py [--sets 100] [--cases ...]
+    python scripts/validation/coverage_check.py [--sets 100] [--cases ...]
 
 Widths are the mean width of the posterior's interval over that of the prior's.
 """

@@ -1,6 +1,6 @@
 """Kill a set of simulator runs with SIGKILL at random moments, run the same command again, and count the runs.
 
-python scripts/kill_check_runs.py [--kills 20]
+python scripts/validation/kill_check_runs.py [--kills 20]
 
 Kills take turns: the parent alone, whose workers must store their runs and leave, then the parent with its workers.
 """

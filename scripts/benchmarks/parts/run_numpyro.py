@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.jax_density import log_likelihood_of
-from benchmarks.nuts import run_nuts
+from parts.jax_density import log_likelihood_of
+from parts.nuts import run_nuts
 
 PACKAGES = ("numpyro", "jax")
 DRAWS = 25_000

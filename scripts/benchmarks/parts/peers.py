@@ -6,7 +6,9 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
-SCRIPTS = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[3]
+IMPORT_PATH = os.pathsep.join(str(ROOT / "scripts" / folder) for folder in ("benchmarks", "validation"))
+"""Where a fresh process finds these parts and the reference problems."""
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 TWO_CHAINS = {**ONE_THREAD, "XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_ENABLE_X64": "1"}
 
@@ -61,7 +63,7 @@ def python_of(name, device):
         return sys.executable
     if device.startswith("cuda") and PEERS[name].variables is TWO_CHAINS:
         packages += ("jax[cuda12]",)
-    home = SCRIPTS.parent / ".peers" / name
+    home = ROOT / ".peers" / name
     python, installed = home / "bin" / "python", home / "installed.txt"
     if not installed.exists() or tuple(installed.read_text().split()) != packages:
         print(f"Installing {' '.join(packages)} in {home}", file=sys.stderr)
@@ -73,4 +75,4 @@ def python_of(name, device):
 
 def variables_of(name, device):
     platform = "cuda" if device.startswith("cuda") else "cpu"
-    return {**os.environ, **PEERS[name].variables, "PYTHONPATH": str(SCRIPTS), "JAX_PLATFORMS": platform}
+    return {**os.environ, **PEERS[name].variables, "PYTHONPATH": IMPORT_PATH, "JAX_PLATFORMS": platform}

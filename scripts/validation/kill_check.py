@@ -1,6 +1,6 @@
 """Kill a calibration with SIGKILL at random moments, run the same command again, and compare the draws.
 
-python scripts/kill_check.py [--kills 20]
+python scripts/validation/kill_check.py [--kills 20]
 """
 
 import argparse

@@ -11,7 +11,7 @@ from kohgpjax.dataset import KOHDataset
 from kohgpjax.kohmodel import KOHModel
 from kohgpjax.parameters import ModelParameters, ParameterPrior
 
-from benchmarks.nuts import prior_of, run_nuts
+from parts.nuts import prior_of, run_nuts
 
 PACKAGES = ("kohgpjax", "gpjax", "numpyro", "jax")
 DRAWS = {"cobb-B": 5000, "traction-D": 1500}

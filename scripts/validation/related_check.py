@@ -1,6 +1,6 @@
 """What correlated outputs and Student-t noise gain, over fresh data sets.
 
-python scripts/related_check.py [--sets 20]
+python scripts/validation/related_check.py [--sets 20]
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""One measurement for scaling.py, in a process of its own: `python -m benchmarks.measurements JOB`, with JOB in JSON.
+"""One measurement for scaling.py, in a process of its own: `python -m parts.measurements JOB`, with JOB in JSON.
 
 It prints its figures as JSON. The clock starts after the imports and before the problem is stated.
 """
@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 import torchkoh.calibration
-from benchmarks import workloads
-from benchmarks.linear_algebra import clock
-from benchmarks.memory import peak_gigabytes
+from parts import workloads
+from parts.linear_algebra import clock
+from parts.memory import peak_gigabytes
 
 
 def run(calibration, job, started):

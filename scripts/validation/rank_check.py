@@ -1,6 +1,6 @@
 """Simulation-based calibration of the default sampler for types A to D, and a control that must fail.
 
-python scripts/rank_check.py [--replications 200] [--cases ...]
+python scripts/validation/rank_check.py [--replications 200] [--cases ...]
 """
 
 import argparse
