@@ -12,9 +12,8 @@ import torchkoh as koh
 from torchkoh.analysis.conditionals import conditionals
 from torchkoh.analysis.mixtures import Mixtures
 from torchkoh.analysis.predictive_checks import _outliers
-from torchkoh.analysis.smoothing import smooth_rows
 from torchkoh.inference.fit import Fit
-from torchkoh.inference.pareto import smoothed_log_weights
+from torchkoh.inference.pareto import smooth_rows, smoothed_log_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 X = np.linspace(0.1, 1, 20)
@@ -143,10 +142,11 @@ def test_a_hundred_thousand_rows():
 def test_smoothing_many_rows_equals_smoothing_each():
     log_weights = np.random.default_rng(0).standard_t(5, (40, 500))
     log_weights[0], log_weights[1] = 0, log_weights[1].round()
+    log_weights[2, 0], log_weights[3, 0], log_weights[4, 20:], log_weights[5] = np.nan, np.inf, -np.inf, -np.inf
     smoothed, shapes = smooth_rows(log_weights)
     for row, own, shape in zip(log_weights, smoothed, shapes, strict=True):
         expected = smoothed_log_weights(row)
-        assert np.allclose(np.sort(own), np.sort(expected[0])) and shape == pytest.approx(expected[1])
+        assert np.allclose(own, expected[0], equal_nan=True) and shape == pytest.approx(expected[1])
 
 
 @pytest.mark.parametrize("degrees", [None, 4.0])

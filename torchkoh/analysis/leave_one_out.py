@@ -8,10 +8,10 @@ import pandas as pd
 
 from torchkoh.analysis.conditionals import conditionals
 from torchkoh.analysis.mixtures import Mixtures, log_density
-from torchkoh.analysis.smoothing import smooth_rows
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
 from torchkoh.inference.fit import Fit, remembered
+from torchkoh.inference.pareto import smooth_rows
 from torchkoh.posterior.averaging import INTERVAL
 
 HIGH_K = 0.7
