@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from exact import LIMIT, errors, midpoints, quadrature
-from problems import CASES, errors_against_reference, reference_case
+from problems import CASES, REFERENCE, errors_against_reference, reference_case
 from scipy import stats
 from scipy.interpolate import BarycentricInterpolator
 from twins import twins
@@ -38,7 +38,11 @@ class Resampler(koh.Sampler):
 
 
 BRIEF = {"nuts": koh.NUTS(chains=2, warm_up=15, max_draws=50), "emcee": koh.Emcee(walkers=32, ensembles=2)}
-ENGINES = {**{name: BRIEF.get(name, name) for name in METHODS}, "user": Resampler()}
+ENGINES = {name: name for name in METHODS} | {
+    "nuts": koh.NUTS(chains=2, warm_up=50),
+    "emcee": BRIEF["emcee"],
+    "user": Resampler(),
+}
 
 
 @cache
@@ -89,9 +93,8 @@ def answer(kind, outputs, noise):
 
 
 def cases():
-    """By default the slow engines take a part, which still has every type, number of outputs and kind of noise."""
-    part = {"A1known", "B2inferred", "C1inferred", "D2known"}
-    quick = {"nuts": part | {"A2inferred", "B1known", "C2known", "D1inferred"}, "vbmc": {"A1known", "D2known"}}
+    """By default the slow engines take only a part."""
+    quick = {"nuts": {"A1known", "C1inferred", "D2known"}, "vbmc": {"D2known"}}
     for engine, kind, outputs, noise in product(ENGINES, "ABCD", (1, 2), ("known", "inferred")):
         slow = engine in quick and f"{kind}{outputs}{noise}" not in quick[engine]
         yield pytest.param(engine, kind, outputs, noise, marks=[pytest.mark.slow] * slow)
@@ -102,11 +105,7 @@ def test_engine_finds_the_posterior(engine, kind, outputs, noise):
     log_evidence, moments = answer(kind, outputs, noise)
     result = problem(kind, outputs, noise).calibration.run(ENGINES[engine], ess=400, seed=1, progress=False)
     assert result.type == kind and result.names == list(moments)
-    if engine == "vbmc":
-        worst = max(abs(result.samples[name].mean() - mean) / sd for name, (mean, sd) in moments.items())
-        assert worst < 0.3 or not result.converged
-        return
-    assert result._fit.diagnostics.ess_bulk.min() > 10 if engine == "nuts" else result.converged, result.warnings
+    assert result.converged, result.warnings
     assert errors(result, moments) < LIMIT
     assert engine == "user" or result.log_evidence == pytest.approx(log_evidence, abs=0.15)
 
@@ -118,15 +117,24 @@ def test_harness_catches_a_wrong_sampler():
 
 @pytest.mark.parametrize("engine", ["auto", "nuts", "emcee"])
 def test_harness_catches_an_ignored_output(engine):
-    result = problem("A", 1, "known").calibration.run(ENGINES[engine], ess=400, seed=1, progress=False)
+    result = problem("A", 1, "known").calibration.run(BRIEF.get(engine, engine), ess=400, seed=1, progress=False)
     assert errors(result, answer("A", 2, "known")[1]) > LIMIT
 
 
+def reference_cases():
+    for pair in [*product(["nuts", "emcee"], CASES), ("vbmc", "gravity-A")]:
+        yield pytest.param(*pair, marks=[pytest.mark.ci] * (pair in {("nuts", "gravity-C"), ("vbmc", "gravity-A")}))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("engine", "case"), list(product(["nuts", "emcee"], CASES)))
+@pytest.mark.parametrize(("engine", "case"), list(reference_cases()))
 def test_reference_cases(engine, case):
     result = reference_case(case).run(engine, ess=400, seed=0, progress=False)
-    assert errors_against_reference(case, result)[0] < 0.2
+    assert result.converged, result.warnings
+    moments = {name: (known["mean"], known["sd"]) for name, known in REFERENCE[case]["posterior"].items()}
+    assert errors(result, moments) < LIMIT
+    worst_mean, _, evidence = errors_against_reference(case, result)
+    assert worst_mean < 0.2 and evidence < 0.15
 
 
 def global_state():

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from exact import LIMIT, errors
 from scipy import stats
 
 import torchkoh as koh
@@ -66,6 +67,25 @@ def test_it_finds_a_known_posterior_and_evidence():
     assert result.log_evidence == pytest.approx(evidence, abs=0.1)
     assert result.diagnostics["status"] == "converged"
     assert set(result._fit.history) == {"elbo", "elbo_sd", "symmetrised_kl", "reliability"}
+
+
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_it_finds_a_correlated_posterior_in_several_dimensions(count):
+    """A polynomial with normal priors has a Gaussian posterior, with correlations stronger than 0.8."""
+    names, design = "abc"[:count], np.vander(X, count, increasing=True)
+    covariance = np.linalg.inv(np.eye(count) + design.T @ design / NOISE**2)
+    means, sds = covariance @ design.T @ Y / NOISE**2, np.sqrt(covariance.diagonal())
+    parameters = {"c": 0.0} | dict.fromkeys(names, koh.Normal(0, 1))
+    model = koh.Model(lambda x, a, b, c: a + b * x + c * x**2, parameters=parameters)
+    result = koh.Calibration(model, {"x": X, "y": Y}, noise=NOISE).run("vbmc", ess=400, seed=0, progress=False)
+    assert result.converged, result.warnings
+    assert errors(result, dict(zip(names, zip(means, sds, strict=True), strict=True))) < LIMIT
+
+    draws, pairs = np.array([result.samples[name].ravel() for name in names]), np.triu_indices(count, 1)
+    gaps = np.arctanh(np.corrcoef(draws)[pairs]) - np.arctanh((covariance / np.outer(sds, sds))[pairs])
+    assert np.abs(gaps).max() * math.sqrt(draws.shape[1] - 3) < LIMIT  # Fisher's z, for independent draws.
+    evidence = stats.multivariate_normal(cov=design @ design.T + NOISE**2 * np.eye(3)).logpdf(Y)
+    assert result.log_evidence == pytest.approx(evidence, abs=0.1)
 
 
 def test_a_slow_model_is_spared_and_a_resumed_run_repeats_no_call():
