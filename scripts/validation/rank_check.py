@@ -14,13 +14,13 @@ import torchkoh as koh
 from torchkoh.posterior.likelihood import Likelihood
 
 
-def overconfident():
-    """Count every measurement twice."""
+def overconfident(power=2):
+    """Count every measurement `power` times."""
     right = Likelihood.__call__
 
     def wrong(likelihood, values):
         log_density, failed = right(likelihood, values)
-        return 2 * log_density, failed
+        return power * log_density, failed
 
     return mock.patch.object(Likelihood, "__call__", wrong)
 
