@@ -1,10 +1,16 @@
 """Independent answers by quadrature, and comparisons in Monte Carlo standard errors."""
 
 import numpy as np
+from scipy import stats
 from scipy.special import logsumexp
 
 LIMIT = 4.5
 """Standard errors. A right answer exceeds this once in 150,000 comparisons."""
+
+
+def most_by_chance(trials, rate):
+    """The count of events that is exceeded at most once in 1,000 times, if each trial has this rate."""
+    return int(stats.binom.isf(1e-3, trials, rate))
 
 
 def quadrature(log_density, **axes):

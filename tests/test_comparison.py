@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from exact import most_by_chance
 from problems import DATA, GRAVITY, fall_time
+from scipy import stats
 
 import torchkoh as koh
 
@@ -41,17 +43,23 @@ def test_the_gravity_data_need_a_discrepancy(gravity):
     assert list(table["log_evidence"]) == [result.log_evidence for result in gravity[::-1]]
 
 
-@pytest.mark.parametrize(("count", "by_chance"), [(3, 0), pytest.param(20, 2, marks=pytest.mark.slow)])
-def test_a_discrepancy_is_preferred_only_with_drag(count, by_chance):
-    """A rule of two standard errors takes noise for bias in a few percent of data sets."""
+def times_preferred(fall, count):
+    """In how many of `count` noisy data sets the discrepancy is preferred."""
     heights = DROPS["h"].to_numpy()
     noises = [np.random.default_rng(seed).normal(0, 0.02, len(heights)) for seed in range(count)]
+    return sum(koh.compare(both({"h": heights, "t": fall(heights) + noise})).preferred == "C" for noise in noises)
 
-    def preferred(times):
-        return [koh.compare(both({"h": heights, "t": times + noise})).preferred for noise in noises]
 
-    assert preferred(fall_time(heights, 9.81)).count("C") <= by_chance
-    assert preferred(np.arccosh(np.exp(0.02 * heights)) / np.sqrt(9.81 * 0.02)).count("C") == count
+@pytest.mark.parametrize("count", [12, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_discrepancy_is_seldom_preferred_without_drag(count):
+    """A rule of two standard errors may take noise for bias as often as a normal variable exceeds 2."""
+    assert times_preferred(lambda h: fall_time(h, 9.81), count) <= most_by_chance(count, stats.norm.sf(2))
+
+
+@pytest.mark.parametrize("count", [3, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_discrepancy_is_preferred_with_drag(count):
+    """The lead is about four standard errors or more, which leaves no miss to chance."""
+    assert times_preferred(lambda h: np.arccosh(np.exp(0.02 * h)) / np.sqrt(9.81 * 0.02), count) == count
 
 
 def test_evidence_is_shown_only_where_it_is_comparable(gravity):
