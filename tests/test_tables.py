@@ -157,10 +157,10 @@ def test_warnings_outside_the_runs():
     runs, _ = runs_of(RUNS)
     assert points_outside(MODEL.inputs, runs, ROWS[:, :1], "measurements") == priors_outside(MODEL, runs) == []
     assert posterior_outside(runs, {"g": np.array([8.0, 9.0])}) == []
-    assert "1 of 2 measurements" in points_outside(MODEL.inputs, runs, np.array([[2], [30]]), "measurements")[0]
-    assert "70% of the prior" in priors_outside(Model(parameters={"g": Uniform(0, 20)}), runs)[0]
-    assert "100% of the prior" in priors_outside(Model(parameters={"g": 20}), runs)[0]
-    assert "50% of the posterior" in posterior_outside(runs, {"g": np.array([8.0, 20.0])})[0]
+    assert "1 of 2 measurements" in points_outside(MODEL.inputs, runs, np.array([[2], [30]]), "measurements")[0].text
+    assert "70% of the prior" in priors_outside(Model(parameters={"g": Uniform(0, 20)}), runs)[0].text
+    assert "100% of the prior" in priors_outside(Model(parameters={"g": 20}), runs)[0].text
+    assert "50% of the posterior" in posterior_outside(runs, {"g": np.array([8.0, 20.0])})[0].text
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])

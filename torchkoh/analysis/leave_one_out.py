@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchkoh.analysis.smoothing import smooth_rows
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError
 from torchkoh.inference.fit import Fit, remembered
+from torchkoh.inference.pareto import smooth_rows
 from torchkoh.observations.mixtures import INTERVAL, Mixtures
 from torchkoh.observations.model import ObservationModel
 from torchkoh.posterior.posterior import Posterior
