@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist, pdist
 
 import torchkoh as koh
 from torchkoh import acbici
-from torchkoh.acbici.calling import RowwiseFunction
+from torchkoh.acbici.model import RowwiseFunction
 from torchkoh.acbici.sampling import plan_run
-from torchkoh.acbici.scales import Root
+from torchkoh.acbici.unknowns import Root
 
 X = np.linspace(0.5, 3, 7)
 NOISE = np.random.default_rng(0).normal(0, 0.05, (7, 2))

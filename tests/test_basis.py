@@ -12,9 +12,9 @@ from scipy.interpolate import CubicSpline
 
 import torchkoh as koh
 from torchkoh.arrays import as_array, as_tensor
-from torchkoh.gp.basis.interpolation import Interpolator
+from torchkoh.gp.basis.field import Interpolator
+from torchkoh.posterior.posterior import replicate
 from torchkoh.posterior.prediction import Predictor
-from torchkoh.posterior.replication import replicate
 
 PRIORS = {"a": koh.Uniform(0.5, 2), "b": koh.Uniform(2, 5)}
 FIXED = {"length_theta": 2.5, "sd": 1.3}

@@ -10,8 +10,8 @@ import pytest
 from kill_check_runs import alive
 
 import torchkoh as koh
+from torchkoh.runs.command import fill
 from torchkoh.runs.outcomes import RunError
-from torchkoh.runs.placeholders import fill
 from torchkoh.runs.reading import read_outputs
 
 PYTHON = [sys.executable, "-S"]

@@ -14,8 +14,7 @@ from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 
 from torchkoh.data import limits
-from torchkoh.data.files import read_file
-from torchkoh.data.reading import read_table
+from torchkoh.data.reading import read_file, read_table
 from torchkoh.errors import CalibrationWarning, InputError
 
 ROWS = [[1, 0.5], [2, np.nan], [3, -1500.25]]

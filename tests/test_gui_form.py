@@ -9,10 +9,10 @@ import pytest
 
 from torchkoh.app.command_line import main
 from torchkoh.app.gui import launch
-from torchkoh.app.gui.bundle import study_archive
+from torchkoh.app.gui.data_step import cooling_cup, falling_ball
 from torchkoh.app.gui.entries import FIXED, PRIORS
-from torchkoh.app.gui.examples import cooling_cup, falling_ball
 from torchkoh.app.gui.form import Form
+from torchkoh.app.gui.job import study_archive
 from torchkoh.app.gui.model_file import ModelFile
 from torchkoh.app.keys import StudyError
 from torchkoh.app.study.study import parse_study, read_study

@@ -13,7 +13,7 @@ from torchkoh.inference.diagnostics import diagnose
 from torchkoh.inference.fit import Fit
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.reporting import plots
-from torchkoh.reporting.plots.margins import window_of
+from torchkoh.reporting.plots.priors import window_of
 from torchkoh.reporting.plots.text import WholeNumbers, label
 
 X = np.linspace(1, 2, 9)

@@ -9,7 +9,7 @@ from rank_check import overconfident
 from twins import twins
 
 import torchkoh as koh
-from torchkoh.posterior.replication import replicate
+from torchkoh.posterior.posterior import replicate
 
 
 @pytest.mark.parametrize("kind", "ABCD")

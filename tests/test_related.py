@@ -10,8 +10,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import torchkoh as koh
+from torchkoh.posterior.posterior import replicate
 from torchkoh.posterior.prediction import Predictor
-from torchkoh.posterior.replication import replicate
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 OUTPUTS, X, NEW = ["u", "v", "w"], np.array([0.1, 0.3, 0.3, 0.6, 0.8, 1.0]), np.array([0.2, 0.9])

@@ -16,8 +16,8 @@ from kill_check_runs import check_runs
 
 import torchkoh as koh
 from torchkoh.cores import available_cores
+from torchkoh.runs.design import points_of, read_design, with_outputs
 from torchkoh.runs.store import key_of, open_store, run_status
-from torchkoh.runs.tables import points_of, read_design, with_outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.errors.CalibrationWarning")
 PRIORS = {"a": koh.Uniform(0, 9)}

@@ -16,9 +16,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchkoh as koh
+from torchkoh.app.command_line import write_starter
 from torchkoh.app.keys import StudyError
 from torchkoh.app.prior_text import parse_prior
-from torchkoh.app.starter import write_starter
 from torchkoh.app.study.study import parse_study, read_study
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.parameters.families import FAMILIES

@@ -9,8 +9,7 @@ from scipy import stats
 from twins import members, twins
 
 import torchkoh as koh
-from torchkoh.analysis.leave_one_out import conditionals
-from torchkoh.analysis.predictive_checks import _outliers
+from torchkoh.analysis.leave_one_out import _outliers, conditionals
 from torchkoh.arrays import as_tensor
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.pareto import smooth_rows, smoothed_log_weights

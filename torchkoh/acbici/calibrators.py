@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.acbici import output
-from torchkoh.acbici.data import make_runs, read_rows
 from torchkoh.acbici.model import ACBICImodel, as_model
-from torchkoh.acbici.sampling import plan_run
-from torchkoh.acbici.scales import restate
-from torchkoh.acbici.unknowns import DISCREPANCY, SIGMA, SURROGATE, Unknown, default_prior
+from torchkoh.acbici.sampling import make_runs, plan_run, read_rows
+from torchkoh.acbici.unknowns import DISCREPANCY, SIGMA, SURROGATE, Unknown, default_prior, restate
 from torchkoh.arrays import Array
 from torchkoh.calibration import Calibration
 from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_positive, warn

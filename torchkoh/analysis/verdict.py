@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass
 
 from torchkoh.analysis.identifiability import identifiability_findings
-from torchkoh.analysis.predictive_checks import predictive_findings
+from torchkoh.analysis.leave_one_out import predictive_findings
 from torchkoh.analysis.residuals import residual_findings
 from torchkoh.analysis.surrogate_checks import surrogate_findings
 from torchkoh.analysis.variance_shares import typical_shares

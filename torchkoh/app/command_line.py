@@ -3,17 +3,35 @@
 import argparse
 import io
 import os
+import shlex
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import resources
 
 from torchkoh.app import exits
 from torchkoh.app.arguments import build_parser
 from torchkoh.app.console import Console, describe_failure
-from torchkoh.app.starter import write_starter
+from torchkoh.errors import InputError, listing
+from torchkoh.files import as_path
+
+_FILES = {"study.toml": "starter.toml", "model.py": "starter_model.txt", "drops.csv": "starter_drops.csv"}
+
+
+def write_starter(folder: str) -> str:
+    """Write all of the starter's files or, if one of them exists, none. Return what to tell the user."""
+    home = as_path("The folder", folder)
+    if present := [str(home / name) for name in _FILES if os.path.lexists(home / name)]:
+        raise InputError(f"init never overwrites, and found {listing(present)}. Name a new folder: torchkoh init NAME")
+    home.mkdir(parents=True, exist_ok=True)
+    for name, template in _FILES.items():
+        with (home / name).open("xb") as file:
+            file.write((resources.files("torchkoh.app") / "templates" / template).read_bytes())
+    written = ", ".join(str(home / name) for name in _FILES)
+    return f"Wrote {written}.\nNext: torchkoh run {shlex.quote(str(home / 'study.toml'))}"
 
 
 @contextmanager

@@ -5,6 +5,7 @@ not used.
 """
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchkoh.arrays import as_tensor
+from torchkoh.gp.buffers import buffer
 
 
 def _is_plain(tensor: Tensor) -> bool:
@@ -46,7 +48,8 @@ def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
             columns = right.movedim(axis, -2)
             solved = solve_lower(factor, columns.flatten(-2).unsqueeze(axis))
             return solved.squeeze(axis).unflatten(-1, columns.shape[-2:]).movedim(-2, axis)
-    return torch.linalg.solve_triangular(factor, right, upper=False)
+    out = buffer(right.mT) if all(map(operator.le, factor.shape[:-2], right.shape)) else None
+    return torch.linalg.solve_triangular(factor, right, upper=False, out=None if out is None else out.mT)
 
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
@@ -56,7 +59,8 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
         return (first[0].mT @ columns.flatten(-2)).unflatten(-1, columns.shape[-2:]).movedim(-2, 0)
     if second.stride(0) < second.stride(1):
         return (first.transpose(0, 1).mT @ second.transpose(0, 1)).transpose(0, 1)
-    return first.mT @ second
+    out = buffer(first, *first.mT.shape[:-1], second.shape[-1]) if first.shape[:2] == second.shape[:2] else None
+    return torch.matmul(first.mT, second, out=out)
 
 
 def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:

@@ -3,9 +3,11 @@
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchkoh.arrays import as_index
+from torchkoh.gp.buffers import buffer
 
 
 class PairwiseDifferences:
@@ -48,17 +50,21 @@ class PairwiseDifferences:
     def matrix(self, values: Tensor) -> Tensor:
         """Turn (batch, outputs, pairs) into (batch, outputs, n, m)."""
         if self._symmetric:
-            values = values.gather(-1, self._places.expand(*values.shape[:-1], -1))
+            places = self._places.expand(*values.shape[:-1], -1)
+            values = torch.gather(values, -1, places, out=buffer(values, *places.shape))
         return values.unflatten(-1, (self.first.shape[-2], self.second.shape[-2]))
 
     def weighted(self, weights: Tensor) -> Tensor:
         """Sum the squared differences with (batch, outputs, d) weights, giving (batch, outputs, pairs)."""
-        return weights @ self._squares
+        shared = self._squares.ndim == 2
+        out = buffer(weights, *weights.shape[:2], self._squares.shape[1]) if shared else None
+        return torch.matmul(weights, self._squares, out=out)
 
     def distances(self, weights: Tensor, far: float) -> Tensor:
         """The root of `weighted`, at most `far`. In one dimension no root has to be taken."""
         if weights.shape[-1] == 1:
-            return (self._gaps * weights.sqrt()).clamp_(max=far)
+            out = buffer(weights, *weights.shape[:2], self._gaps.shape[1]) if self._gaps.ndim == 2 else None
+            return torch.mul(self._gaps, weights.sqrt(), out=out).clamp_(max=far)
         # The lower limit keeps the gradient of the root finite at zero distance.
         squares = self.weighted(weights).clamp_(1e-100, far**2)
         # On an AMD processor, torch's sqrt takes over twice as long as these two.

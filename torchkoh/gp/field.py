@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchkoh.arrays import as_index
 from torchkoh.gp.algebra import inner, multiply, pick
+from torchkoh.gp.buffers import lending
 from torchkoh.gp.differences import PairwiseDifferences
 from torchkoh.gp.hyperparameters import Hyperparameters
 
@@ -48,7 +49,8 @@ class Sites:
 
     def remember(self, key: Hashable, make: Callable[[], Remembered]) -> Remembered:
         if key not in self._memory:
-            self._memory[key] = make()
+            with lending(None):
+                self._memory[key] = make()
         return self._memory[key]
 
     def differences(self, points: Tensor) -> PairwiseDifferences:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchkoh.errors import InputError
 from torchkoh.gp.algebra import multiply, pick
+from torchkoh.gp.buffers import buffer
 from torchkoh.gp.differences import PairwiseDifferences
 
 _FAR = 100.0
@@ -34,12 +35,12 @@ def _matern(distance: Tensor, polynomial: Tensor) -> Tensor:
 
 def _matern32(differences: PairwiseDifferences, weights: Tensor) -> Tensor:
     distance = differences.distances(3 * weights, _FAR)
-    return _matern(distance, distance + 1)
+    return _matern(distance, torch.add(distance, 1, out=buffer(distance)))
 
 
 def _matern52(differences: PairwiseDifferences, weights: Tensor) -> Tensor:
     distance = differences.distances(5 * weights, _FAR)
-    return _matern(distance, torch.addcmul(distance, distance, distance, value=1 / 3).add_(1))
+    return _matern(distance, torch.addcmul(distance, distance, distance, value=1 / 3, out=buffer(distance)).add_(1))
 
 
 _PROFILES: dict[str, Callable[[PairwiseDifferences, Tensor], Tensor]] = {

@@ -16,9 +16,8 @@ from torchkoh.errors import InputError, require_count, require_positive
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import Diagnostics, convergence_figures, convergence_progress, diagnose
 from torchkoh.inference.effort import effort_of
-from torchkoh.inference.evidence import bridge_evidence
 from torchkoh.inference.importance import Proposal
-from torchkoh.inference.modes import Modes
+from torchkoh.inference.modes import Modes, bridge_evidence
 from torchkoh.inference.session import Draws, Sampler, Session
 from torchkoh.inference.warmup import warm_up
 

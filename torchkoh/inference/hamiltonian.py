@@ -13,9 +13,9 @@ from torchkoh.arrays import Array
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import convergence_figures, convergence_progress
 from torchkoh.inference.effort import Effort
-from torchkoh.inference.evidence import bridge_evidence
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.mixture import Mixture
+from torchkoh.inference.modes import bridge_evidence
 from torchkoh.inference.session import Draws, Session
 from torchkoh.inference.weights import Weighted
 

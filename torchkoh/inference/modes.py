@@ -1,8 +1,10 @@
-"""The separated modes that the warm-up found, and whether a sampler's draws give each its due.
+"""What the warm-up's weighted sample says of another sampler's draws: their evidence, and their modes' masses.
 
 Local moves do not cross a deep valley. Chains that all start on one side of it agree with each other, so R-hat
-passes, but the warm-up's weighted sample knows what lies on the other side.
+passes, but the weighted sample knows what lies on the other side.
 """
+
+import math
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from torchkoh.arrays import Array
 from torchkoh.inference.importance import Proposal
 from torchkoh.inference.mixture import covariance_of
 from torchkoh.inference.session import Draws, Session
-from torchkoh.inference.weights import effective_size
+from torchkoh.inference.weights import effective_size, log_mean
 
 _VALLEY = 2.0
 """The fall in log density between two points that puts them in different modes."""
@@ -96,3 +98,17 @@ class Modes:
         else:
             return []
         return [f"The posterior has separated modes, and {fault}. Use method='auto', which moves between modes."]
+
+
+def bridge_evidence(session: Session, proposal: Proposal, draws: Draws, count: int) -> float:
+    """Bridge sampling (Meng and Wong 1996) between the posterior and the proposal, which needs only some overlap."""
+    assert draws.log_density is not None
+    every = max(draws.log_density.size // count, 1)
+    points = draws.points.reshape(-1, draws.points.shape[-1])[::every]
+    at_draws = draws.log_density.reshape(-1)[::every] - proposal.mixture.log_density(points)
+    at_proposals = proposal.draw(session, count)[0].log_weights
+    log_evidence, odds = float(np.median(at_draws)), math.log(count / len(at_draws))
+    for _ in range(50):
+        above = log_mean(at_proposals - np.logaddexp(at_proposals, log_evidence + odds))
+        log_evidence = above - log_mean(-np.logaddexp(at_draws, log_evidence + odds))
+    return log_evidence

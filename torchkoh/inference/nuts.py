@@ -19,9 +19,8 @@ from torchkoh.errors import InputError, require_count, require_finite
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import convergence_figures, convergence_progress
 from torchkoh.inference.effort import effort_of
-from torchkoh.inference.evidence import bridge_evidence
 from torchkoh.inference.mixture import root
-from torchkoh.inference.modes import Modes
+from torchkoh.inference.modes import Modes, bridge_evidence
 from torchkoh.inference.session import Draws, Sampler, Session
 from torchkoh.inference.warmup import warm_up
 

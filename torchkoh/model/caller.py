@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.model.calling import Calls, Layout, Library
+from torchkoh.model.calling import Calls, Layout, Library, is_numerical_failure
 from torchkoh.model.definition import Model
 from torchkoh.model.pool import WorkerPool
-from torchkoh.model.returns import is_numerical_failure
 
 
 @dataclass

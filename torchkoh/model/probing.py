@@ -14,10 +14,9 @@ from torchkoh.arrays import as_tensor
 from torchkoh.errors import InputError, alert
 from torchkoh.findings import Finding, caution
 from torchkoh.model.caller import Caller
-from torchkoh.model.calling import ARRAYS, SCALARS, Convention, Layout, Library
+from torchkoh.model.calling import ARRAYS, SCALARS, Convention, Layout, Library, ShapeError
 from torchkoh.model.definition import Model
 from torchkoh.model.pool import WorkerPool, pack, worker_count
-from torchkoh.model.returns import ShapeError
 
 _BATCHED: dict[str, tuple[tuple[Library, bool], ...]] = {
     # Arguments that require gradients make numpy calls fail, which is how torch code is told from numpy code.

@@ -1,7 +1,6 @@
 """How much work one evaluation is, and so how many go in a batch."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from torchkoh.posterior.problem import Problem
 _CACHED_NUMBERS = 2**19
 """On a CPU, tensors of this many numbers stay in the cache, which is faster than larger batches are."""
 _MOST_NUMBERS = 3 * 2**20
-"""Larger tensors are mapped afresh from the system each time; see `_keep_working_memory`."""
+"""glibc maps larger tensors afresh from the system each time."""
 _COPIES = 16
 """How many tensors of a covariance's size are alive during an evaluation with its gradient."""
 _SHARED_COLUMNS = 1200
@@ -62,22 +61,11 @@ def require_memory(problem: Problem, device: torch.device) -> None:
         )
 
 
-@cache
-def _keep_working_memory() -> None:
-    """Make and drop one large tensor, which is never touched.
-
-    glibc then keeps blocks up to that size for reuse. Otherwise it returns each batch's temporaries to the system,
-    and mapping them again costs as much as the arithmetic.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
 def _batch(numbers: float, least: int, device: torch.device, covariance: bool = True) -> int:
     """The many small operations around a covariance cost more than leaving the cache does, so it doubles a batch."""
     if device.type == "cuda":
         # A power of two stays the same when the free memory changes a little.
         return 2 ** int(np.clip(np.log2(free_bytes(device) / (2 * 8 * _COPIES * numbers)), 0, 16))
-    _keep_working_memory()
     cached = (1 + covariance) * _CACHED_NUMBERS / numbers
     return int(min(max(cached, min(least, _MOST_NUMBERS / numbers), 1), 2**14))
 

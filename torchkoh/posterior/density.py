@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError
+from torchkoh.gp.buffers import lending
 from torchkoh.posterior.posterior import Posterior
 
 _PLAUSIBLE = 6.0
@@ -42,6 +43,7 @@ class Density:
     def __init__(self, posterior: Posterior, pause: Callable[[], None] = lambda: None) -> None:
         self._posterior, self._space, self._pause = posterior, posterior.space, pause
         self._tally, self._cost = Tally(), posterior.workload.microseconds
+        self._buffers: list[list[Tensor]] = []
         self.names, self.dimension = list(posterior.space.names), len(posterior.space)
         self.differentiable = posterior.simulator.differentiable
         self._batched = posterior.simulator.batched
@@ -90,9 +92,9 @@ class Density:
             for start in range(0, len(rows), batch):
                 self._pause()
                 chosen = rows[start : start + batch]
-                likelihoods[chosen], model_failed = map(
-                    as_array, self._posterior.likelihood(values[start : start + batch])
-                )
+                with lending(self._buffers):
+                    found = self._posterior.likelihood(values[start : start + batch])
+                likelihoods[chosen], model_failed = map(as_array, found)
                 self._count(np.reshape(points, tensor.shape), chosen, likelihoods[chosen], model_failed)
         return priors, likelihoods
 

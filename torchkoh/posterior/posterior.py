@@ -1,7 +1,8 @@
-"""A problem made ready to evaluate on a device."""
+"""A problem made ready to evaluate on a device, and data made up from it."""
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -53,7 +54,7 @@ class Posterior:
         require_memory(problem, device)
         self.emulator: RunsEmulator | None = None
         if (training := problem.training) is not None:
-            from torchkoh.simulators.choice import make_emulator
+            from torchkoh.simulators.curves import make_emulator
 
             self.emulator = make_emulator(training, space, prepared, len(problem.dataset.sites))
         self.simulator: Simulator = self.emulator or FunctionSimulator(model, problem.dataset.inputs, space, prepared)
@@ -122,3 +123,22 @@ class Posterior:
             field = partial(likelihood.discrepancy.field, few, noise_sd := likelihood.noise_sd(few))
             found += [finding for solver in likelihood.solvers for finding in solver.check(field, noise_sd)]
         return found
+
+
+@torch.no_grad()
+def replicate(posterior: Posterior, truth: Array, generator: np.random.Generator) -> Posterior | None:
+    """The same problem with data drawn at these values of the unknowns; None if the model fails there."""
+    values = as_tensor(truth[None], posterior.device)
+    if (runs := posterior.simulator.with_drawn_runs(values, generator)) is not None:
+        posterior = posterior.with_problem(replace(posterior.problem, runs=runs))
+    problem, state = posterior.problem, posterior.likelihood.state(values)
+    if not state.log_density.isfinite().all():
+        return None
+    dataset, observation, process = problem.dataset, problem.observation, np.zeros_like(problem.dataset.outputs.T)
+    for solver, solution in zip(posterior.likelihood.solvers, state.solutions, strict=True):
+        layout = solver.layout
+        process[layout.places] = as_array(layout.measured - solution.residuals + solution.draw_fields(generator))[0]
+    signal, fixed = as_tensor(process[None]), as_tensor(posterior.noise_scales(truth[None]).T[None])
+    drawn = as_array(signal + observation.sample(observation.scales(fixed, signal), dataset, generator))[0]
+    dataset = replace(dataset, outputs=np.where(dataset.present, drawn, np.nan).T)
+    return posterior.with_problem(replace(problem, dataset=dataset))

@@ -13,11 +13,11 @@ import pandas as pd
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.errors import InputError
 from torchkoh.model.definition import Model
+from torchkoh.runs.design import points_of, with_outputs
 from torchkoh.runs.executors import dispatch
 from torchkoh.runs.outcomes import Point, Run, RunInterruptedError, SetupError, describe
 from torchkoh.runs.running import runner_of
 from torchkoh.runs.store import TABLE, Store, key_of
-from torchkoh.runs.tables import points_of, with_outputs
 from torchkoh.runs.worker import Task, pack
 
 _SECONDS_BETWEEN_TABLES = 10

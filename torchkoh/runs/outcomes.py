@@ -1,11 +1,16 @@
-"""The ways in which one run can end."""
+"""The ways in which one run can end, and a run of a Python function. Workers import this, so it loads no torch."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from traceback import walk_tb
+from typing import Any
+
+import numpy as np
 
 from torchkoh.errors import InputError
+from torchkoh.model.calling import EmptyOutputError, ShapeError, SparingCalls
 
 Point = Mapping[str, float]
 """The value of every input and parameter of a run."""
@@ -51,3 +56,24 @@ def attempt(compute: Callable[[], Mapping[str, float]]) -> tuple[dict[str, float
             raise  # Its signal handler ends or requeues the job from inside whatever code is running.
         return {}, error
     return outputs, None if outputs else RunError("Every output is NaN or infinite.")
+
+
+class FunctionRunner:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        inputs: Sequence[str],
+        parameters: Sequence[str],
+        outputs: Sequence[str],
+        kind: str,
+    ) -> None:
+        self.inputs, self.parameters, self.outputs = inputs, parameters, outputs
+        self._calls = SparingCalls(function, [*inputs, *parameters], outputs, kind)
+
+    def __call__(self, point: Point, folder: Path | None) -> dict[str, float]:
+        inputs, parameters = (np.array([point[name] for name in own], float) for own in (self.inputs, self.parameters))
+        try:
+            values = self._calls(inputs[None], parameters)
+        except ShapeError as error:
+            raise (RunError if isinstance(error, EmptyOutputError) else SetupError)(str(error)) from None
+        return dict(zip(self.outputs, values[:, 0].tolist(), strict=True))

@@ -7,14 +7,11 @@ import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
-from torchkoh.model.calling import SparingCalls
+from torchkoh.model.calling import SparingCalls, is_numerical_failure
 from torchkoh.model.definition import Model
-from torchkoh.model.returns import is_numerical_failure
 from torchkoh.runs.command import Command, CommandRunner
-from torchkoh.runs.design import latin_hypercube
-from torchkoh.runs.function import FunctionRunner
-from torchkoh.runs.outcomes import Run, attempt
-from torchkoh.runs.tables import points_of, with_outputs
+from torchkoh.runs.design import latin_hypercube, points_of, with_outputs
+from torchkoh.runs.outcomes import FunctionRunner, Run, attempt
 from torchkoh.runs.worker import Runner
 
 

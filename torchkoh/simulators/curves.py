@@ -1,4 +1,4 @@
-"""An emulator of whole curves: fixed functions, whose weights a point emulator gives."""
+"""An emulator of whole curves, whose weights a point emulator gives, and the choice between those two."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,19 +9,22 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.dataset import Dataset
-from torchkoh.data.runs import Runs
+from torchkoh.data.runs import Runs, with_shared_inputs
+from torchkoh.data.table import Table
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.basis.components import curves_of, find_basis
-from torchkoh.gp.basis.field import BasisField, BasisFunctions
-from torchkoh.gp.basis.interpolation import Interpolator
+from torchkoh.gp.basis.field import BasisField, BasisFunctions, Interpolator
 from torchkoh.gp.differences import PairwiseDifferences
 from torchkoh.gp.export import FixedProcess
 from torchkoh.gp.field import Sites
+from torchkoh.gp.settings import Surrogate
+from torchkoh.model.definition import Model
+from torchkoh.numerics import Numerics
 from torchkoh.parameters.space import ParameterSpace
 from torchkoh.simulators.base import Cost, Prepared, Response
 from torchkoh.simulators.emulator import LeftOut, RunsEmulator, TrainingProblem, training_problem
 from torchkoh.simulators.points import PointEmulator
-from torchkoh.simulators.statement import weights_statement
+from torchkoh.simulators.statement import checked_runs, weights_statement
 
 _MOST_SHIFT = 1.0
 """The length of the error of interpolation in noise sds, which bounds how many sds it can move a parameter."""
@@ -133,3 +136,18 @@ class CurveEmulator(RunsEmulator):
         """Its prior is the emulator given the runs, which are far too many as single points."""
         columns = (*self.problem.model.inputs, *self.problem.runs.varied)
         return FixedProcess(columns, self._mean, self._covariance, (), 0 * self.functions.white.flatten())
+
+
+def make_emulator(problem: TrainingProblem, space: ParameterSpace, prepared: Prepared, sites: int = 0) -> RunsEmulator:
+    if problem.runs.gridded:
+        return CurveEmulator(problem, space, prepared)
+    return PointEmulator(problem, space, prepared, sites)
+
+
+def emulator_of_runs(model: Model, table: Table, settings: Surrogate) -> tuple[RunsEmulator, list[Finding]]:
+    """Fit one on the CPU to a table of runs alone, and give reasons to doubt them."""
+    if model._inputs_open:
+        model = with_shared_inputs(model, table, table, ())
+    runs, found = checked_runs(model, table, settings)
+    problem = training_problem(model, runs, replace(settings, fit="modular"), Numerics())
+    return make_emulator(problem, ParameterSpace(), Prepared()), found

@@ -12,8 +12,7 @@ from torchkoh.arrays import LOG_TWO_PI, Array, as_array, as_index, as_tensor
 from torchkoh.data.scaling import extent, maximin_subset
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.algebra import add_diagonal, factorise, solve_lower
-from torchkoh.gp.basis.field import BasisField, BasisFunctions
-from torchkoh.gp.basis.interpolation import Interpolator
+from torchkoh.gp.basis.field import BasisField, BasisFunctions, Interpolator
 from torchkoh.gp.field import Field, Projection, Sites
 from torchkoh.numerics import Numerics
 from torchkoh.observations.model import ObservationModel

@@ -37,10 +37,10 @@ from torchkoh.posterior.problem import Problem, scales_of
 from torchkoh.posterior.requests import Request, failure_notes, input_names, read_request
 from torchkoh.result import Result
 from torchkoh.runs.campaign import Campaign
+from torchkoh.runs.design import read_design
 from torchkoh.runs.executors import check_executor
 from torchkoh.runs.running import runner_of
 from torchkoh.runs.store import open_store
-from torchkoh.runs.tables import read_design
 from torchkoh.simulators.emulator import training_problem
 
 _MOST_PROPOSED = 1000

@@ -16,8 +16,7 @@ from torchkoh.calibration import Calibration
 from torchkoh.errors import InputError, listing, require_count, require_flag, require_seed, warn
 from torchkoh.inference.running import choose_sampler, run_sampler
 from torchkoh.inference.session import Sampler, Session
-from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.replication import replicate
+from torchkoh.posterior.posterior import Posterior, replicate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

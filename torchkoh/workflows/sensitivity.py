@@ -9,8 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchkoh.analysis.sobol import decompose
-from torchkoh.analysis.sobol_table import advise, doubts, tabulate
+from torchkoh.analysis.sobol import advise, decompose, doubts, tabulate
 from torchkoh.arrays import CPU, Array, as_array, as_tensor
 from torchkoh.calibration import Calibration
 from torchkoh.data.dataset import Dataset
@@ -62,7 +61,7 @@ def _read_points(model: Model, inputs: Any) -> Array:
 def _emulator_of_runs(
     model: Model, inputs: Any, simulations: Any, settings: Surrogate
 ) -> tuple[RunsEmulator, list[Finding]]:
-    from torchkoh.simulators.choice import emulator_of_runs  # A function needs no GPyTorch.
+    from torchkoh.simulators.curves import emulator_of_runs  # A function needs no GPyTorch.
 
     if simulations is None or is_number(simulations):
         points = _read_points(model, inputs)
@@ -76,7 +75,7 @@ def _frozen(posterior: Posterior) -> RunsEmulator | None:
     """A calibration's emulator. Unless its hyperparameters are settled, they are fitted to the runs."""
     if posterior.emulator is None or posterior.emulator.frozen is not None:
         return posterior.emulator
-    from torchkoh.simulators.choice import make_emulator
+    from torchkoh.simulators.curves import make_emulator
 
     return make_emulator(posterior.emulator.problem, ParameterSpace(posterior.device), Prepared(fit="modular"))
 

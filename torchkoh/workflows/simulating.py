@@ -8,9 +8,9 @@ import pandas as pd
 from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_seed, warn
 from torchkoh.model.definition import Model
 from torchkoh.runs.campaign import Campaign
+from torchkoh.runs.design import read_design, read_inputs
 from torchkoh.runs.executors import check_executor
 from torchkoh.runs.store import open_store
-from torchkoh.runs.tables import read_design, read_inputs
 
 _MOST_RUNS = 1_000_000
 

@@ -13,7 +13,7 @@ SETTINGS = {"torchkoh": ("auto", 20_000), "emcee": ("emcee", 2000)}
 PROFILED_ESS = 5000
 
 # torchkoh imports these on first use, and no peer's imports are timed.
-for name in ("emcee", "scipy.stats", "torchkoh.calibration", "torchkoh.gp.discrepancy"):
+for name in ("emcee", "scipy.stats", "torchkoh.calibration", "torchkoh.posterior.discrepancy"):
     import_module(name)
 
 

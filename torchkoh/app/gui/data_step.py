@@ -2,20 +2,43 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import resources
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from nicegui import events, run, ui
+from nicegui import events, ui
 
+from torchkoh.app.commands import run
 from torchkoh.app.gui import widgets
 from torchkoh.app.gui.entries import fault
-from torchkoh.app.gui.examples import EXAMPLES
 from torchkoh.app.gui.form import Form
 from torchkoh.app.gui.guard import MOST_UPLOAD_BYTES
 from torchkoh.app.gui.uploads import Upload
 from torchkoh.app.gui.widgets import Messages
 from torchkoh.app.gui.workspace import Workspace
+
+
+def _load(form: Form, upload: Upload, package: str, name: str) -> None:
+    upload.store(name, (resources.files(package) / "templates" / name).read_bytes())
+    upload.read(form.measurements)
+
+
+def falling_ball(form: Form) -> None:
+    _load(form, form.measurements, "torchkoh.app", "starter_drops.csv")
+    form.source, form.formulas["t"] = "formula", "sqrt(2 * h / g)"
+    form.prior("g").typed.update(Lowest="7", Highest="12")
+
+
+def cooling_cup(form: Form) -> None:
+    """The runs are of room + (90 - room) exp(-rate minutes). The measurements have rate 0.06, room 21 and sd 0.5."""
+    _load(form, form.measurements, "torchkoh.app.gui", "cooling.csv")
+    _load(form, form.runs, "torchkoh.app.gui", "cooling_runs.csv")
+    form.source = "runs"
+
+
+EXAMPLES = {"Falling ball (a formula)": falling_ball, "Cooling cup (runs alone)": cooling_cup}
+
 
 _SHOWN_ROWS, _PLOTTED_ROWS = 200, 2000
 _LIMIT = f"{MOST_UPLOAD_BYTES // 1_000_000} MB"

@@ -8,10 +8,9 @@ from typing import Any
 from nicegui import ui
 
 from torchkoh.app.gui import widgets
-from torchkoh.app.gui.bundle import study_archive
 from torchkoh.app.gui.entries import fault
-from torchkoh.app.gui.job import Job
-from torchkoh.app.gui.wording import reword
+from torchkoh.app.gui.job import Job, study_archive
+from torchkoh.app.gui.widgets import reword
 from torchkoh.app.gui.workspace import Workspace
 from torchkoh.app.keys import StudyError
 

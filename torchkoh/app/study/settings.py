@@ -7,8 +7,7 @@ from typing import Any
 
 from torchkoh.app.keys import Section, require_text
 from torchkoh.app.prior_text import looks_like_prior, parse_prior
-from torchkoh.data.files import read_file
-from torchkoh.data.reading import read_table
+from torchkoh.data.reading import read_file, read_table
 from torchkoh.data.table import Table
 from torchkoh.errors import is_number, require_choice, require_count, require_flag, require_positive, require_seed
 from torchkoh.inference.running import METHODS

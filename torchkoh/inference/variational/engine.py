@@ -11,8 +11,16 @@ from torchkoh.arrays import Array
 from torchkoh.errors import InputError, listing, require_count
 from torchkoh.inference.diagnostics import shortfalls
 from torchkoh.inference.session import CHAINS, Draws, Sampler, Session, as_chains
-from torchkoh.inference.variational.check import compare_with_warm_up, importance_check
-from torchkoh.inference.variational.fit import RESERVED, Approximation, Start, check_options, fit, quietly
+from torchkoh.inference.variational.fit import (
+    RESERVED,
+    Approximation,
+    Start,
+    check_options,
+    compare_with_warm_up,
+    fit,
+    importance_check,
+    quietly,
+)
 from torchkoh.inference.warmup import warm_up
 
 _MOST_UNKNOWNS = 10

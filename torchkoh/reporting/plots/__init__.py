@@ -11,15 +11,12 @@ from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.files import replacing
 from torchkoh.inference.fit import Fit
 from torchkoh.reporting.plots.captions import CAPTIONS
-from torchkoh.reporting.plots.chains import plot_autocorrelation, plot_r_hat, plot_trace
-from torchkoh.reporting.plots.corner import plot_corner
-from torchkoh.reporting.plots.correlations import plot_correlations
-from torchkoh.reporting.plots.discrepancy import plot_discrepancy
+from torchkoh.reporting.plots.chains import plot_autocorrelation, plot_r_hat, plot_trace, plot_vbmc
+from torchkoh.reporting.plots.corner import plot_corner, plot_correlations
 from torchkoh.reporting.plots.errors import plot_errors
-from torchkoh.reporting.plots.predictions import plot_fit
+from torchkoh.reporting.plots.predictions import plot_discrepancy, plot_fit
 from torchkoh.reporting.plots.priors import plot_priors
 from torchkoh.reporting.plots.sheet import Sheet
-from torchkoh.reporting.plots.variational import plot_vbmc
 
 __all__ = ["CAPTIONS", "available", "draw", "write"]
 

@@ -1,6 +1,7 @@
-"""Whether the chains mixed: traces, autocorrelations and R-hat."""
+"""How the run went: the chains' traces, autocorrelations and R-hat, or VBMC's progress."""
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from torchkoh.inference.diagnostics import autocorrelation
 from torchkoh.inference.fit import Fit
@@ -90,5 +91,31 @@ def plot_r_hat(fit: Fit) -> Sheet:
     axes.set(xlim=(min(values.min(), 1) - 0.003, end), ylim=(len(shown) - 0.4, -0.6))
     axes.set_yticks(range(len(shown)), names, size=8.5, usetex=False)
     name_panel(axes, x="R-hat")
+    sheet.explain()
+    return sheet
+
+
+def plot_vbmc(fit: Fit) -> Sheet:
+    elbo, sd, change, reliability = (
+        np.where(np.isfinite(fit.history[key]), fit.history[key], np.nan)
+        for key in ("elbo", "elbo_sd", "symmetrised_kl", "reliability")
+    )
+    iterations = np.arange(1, len(elbo) + 1)
+    sheet, panels = grid("VBMC's convergence", 3)
+    titles = ("ELBO", "Change (symmetrised KL)", "Reliability index")
+    for axes, title, values in zip(panels, titles, (elbo, change, reliability), strict=True):
+        if values is not elbo and (values > 0).any():
+            axes.set_yscale("log", nonpositive="mask")
+        axes.plot(iterations, values, "o-", color=BLUE, markersize=3, linewidth=1.2)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.set_xlim(0, len(elbo) + 1)
+        name_panel(axes, title, "iteration")
+    panels[0].fill_between(
+        iterations, elbo - 1.96 * sd, elbo + 1.96 * sd, color=BLUE, alpha=0.2, linewidth=0, label="95% interval"
+    )
+    if len(late := elbo[len(elbo) // 2 :]) and np.isfinite(late).all():  # Wild early estimates would hide the rest.
+        (low, high), reach = panels[0].get_ylim(), max(5 * np.ptp(late), 5)
+        panels[0].set_ylim(max(low, late.min() - reach), min(high, late.max() + reach))
+    panels[2].axhline(1, color=RED, linestyle="--", linewidth=1, label="stable below this")
     sheet.explain()
     return sheet
