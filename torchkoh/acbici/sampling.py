@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchkoh.acbici.priors import Uniform
 from torchkoh.arrays import Array
 from torchkoh.data.reading import as_table
 from torchkoh.errors import InputError, require_choice, require_count, require_finite
 from torchkoh.inference.ensemble import Emcee
 from torchkoh.inference.session import Sampler
 from torchkoh.model.definition import Model
+from torchkoh.parameters.families import Uniform
 from torchkoh.runs.design import latin_hypercube
 from torchkoh.runs.running import run_design
 

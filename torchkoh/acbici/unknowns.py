@@ -10,9 +10,9 @@ import torch
 from scipy.spatial.distance import pdist
 from torch import Tensor
 
-from torchkoh.acbici.priors import Gamma
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
+from torchkoh.parameters.families import Gamma
 from torchkoh.parameters.prior import Prior
 
 

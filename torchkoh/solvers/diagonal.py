@@ -1,8 +1,10 @@
 """Measurements that are independent given the unknowns: a known model, and noise of any shape."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchkoh.gp.buffers import buffer
 from torchkoh.observations.model import ObservationModel
 from torchkoh.simulators.base import Cost
 from torchkoh.solvers.base import Fields, Solution, Solver
@@ -27,7 +29,7 @@ class DiagonalSolver(Solver):
 class _DiagonalSolution(Solution):
     def __init__(self, solver: DiagonalSolver, signal: Tensor, noise_sd: Tensor) -> None:
         self._solver, self._signal, self._noise_sd = solver, signal, noise_sd
-        self.residuals = solver.layout.measured - signal
+        self.residuals = torch.sub(solver.layout.measured, signal, out=buffer(signal))
         if solver.observation.plain:
             self.log_density = solver.layout.log_independent(self.residuals, noise_sd, signal.shape[-1]).sum(1)
         else:

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from nicegui import events, ui
+from nicegui import events, run, ui
 
-from torchkoh.app.commands import run
 from torchkoh.app.gui import widgets
 from torchkoh.app.gui.entries import fault
 from torchkoh.app.gui.form import Form
