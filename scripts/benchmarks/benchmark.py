@@ -1,4 +1,4 @@
-"""Run torchkoh and its peers on the four reference posteriors, and compare effective samples a second.
+"""Run torchkoh and its peers on the same posteriors, and compare effective samples a second.
 
     python scripts/benchmarks/benchmark.py [--peers PEER ...] [--cases CASE ...] [--seeds 3]
         [--python PEER=PATH] [--quick]
@@ -50,7 +50,7 @@ def parse():
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--device", default="cpu", help="for torchkoh and the JAX peers; ACBICI uses the CPU")
+    parser.add_argument("--device", default="cpu", help="for torchkoh and the JAX peers; the others use the CPU")
     parser.add_argument("--python", type=interpreter, action="append", default=[], metavar="PEER=PATH")
     parser.add_argument(
         "--quick", action="store_true", help="tiny runs that test the script; their figures mean nothing"
@@ -68,6 +68,8 @@ def main():
     for seed in range(arguments.seeds):
         for case in arguments.cases:
             for peer in arguments.peers:
+                if case not in PEERS[peer].cases:
+                    continue
                 job = {"peer": peer, "case": case, "seed": seed, **settings}
                 run = job | measure(job, pythons.get(peer))
                 results.add(arguments.results, run)

@@ -1,13 +1,16 @@
-"""The four reference posteriors for peers, whose environments have NumPy but no torchkoh."""
+"""The posteriors for peers, whose environments have NumPy but no torchkoh."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
 
+import hard_models
 import numpy as np
 
 DATA = Path(__file__).resolve().parents[3] / "examples" / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
+ESS, MOST_SECONDS = 2000, 300
+"""torchkoh's default ESS, and the time limit of every run that aims at it."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,25 @@ class Case:
         """Pairs of values by name and their log likelihood."""
         points = REFERENCE[self.name]["log_likelihood"]
         return [(point["at"], point["value"]) for point in points if point["kernel"] == self.kernel]
+
+
+@dataclass(frozen=True)
+class RegressionCase:
+    """A model of scripts/validation/hard_models.py."""
+
+    name: str
+    regression: hard_models.Regression
+
+    @property
+    def priors(self):
+        return self.regression.priors
+
+    def known_likelihoods(self):
+        """Three points well inside the priors, with their log likelihood by NumPy."""
+        centres = [first if family == "Normal" else first / 2 for family, first, *_ in self.priors.values()]
+        points = centres + np.random.default_rng(0).uniform(0, 0.2, (3, len(centres)))
+        values = self.regression.log_likelihood(points).tolist()
+        return [(dict(zip(self.priors, at, strict=True)), v) for at, v in zip(points.tolist(), values, strict=True)]
 
 
 def fall_time(h, g):
@@ -83,5 +105,10 @@ CASES = {
             {**SURROGATE, "discrepancy.length": ("Gamma", 5, 10), "discrepancy.sd": ("Gamma", 2, 20), **NOISE},
             "matern32",
         ),
+        RegressionCase("bananas", hard_models.bananas()),
+        RegressionCase("conductivity", hard_models.conductivity()),
+        RegressionCase("growth", hard_models.growth()),
+        RegressionCase("growth20", hard_models.growth(20)),
     )
 }
+PAPER = tuple(name for name, case in CASES.items() if isinstance(case, Case))

@@ -6,6 +6,8 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from parts.cases import CASES, PAPER
+
 ROOT = Path(__file__).resolve().parents[3]
 IMPORT_PATH = os.pathsep.join(str(ROOT / "scripts" / folder) for folder in ("benchmarks", "validation"))
 """Where a fresh process finds these parts and the reference problems."""
@@ -15,7 +17,10 @@ TWO_CHAINS = {**ONE_THREAD, "XLA_FLAGS": "--xla_force_host_platform_device_count
 
 @dataclass(frozen=True)
 class Peer:
-    """`module` drives it. A `credited` peer's runs count even if they are too short to pass the checks."""
+    """`module` drives it on its `cases`. A `credited` peer's runs count even if they are too short to pass the checks.
+
+    `baseline` is the torchkoh run with which it is compared, where that run has the case.
+    """
 
     label: str
     module: str
@@ -23,19 +28,32 @@ class Peer:
     variables: dict = field(default_factory=dict)
     credited: bool = False
     cannot: dict = field(default_factory=dict)
+    cases: tuple = PAPER
+    baseline: str = "torchkoh"
 
 
 PEERS = {
     "torchkoh": Peer("torchkoh", "run_torchkoh"),
+    "default": Peer("torchkoh at the default ess", "run_torchkoh", cases=tuple(CASES), baseline="default"),
     "emcee": Peer("torchkoh, emcee", "run_torchkoh"),
     "acbici": Peer("ACBICI", "run_acbici", ("ACBICI==2.2.0", "pyDOE==0.3.8"), ONE_THREAD, credited=True),
-    "numpyro": Peer("JAX, NumPyro NUTS", "run_numpyro", ("numpyro==0.22.0", "jax==0.10.2"), TWO_CHAINS),
+    "numpyro": Peer(
+        "JAX, NumPyro NUTS", "run_numpyro", ("numpyro==0.22.0", "jax==0.10.2"), TWO_CHAINS, cases=tuple(CASES)
+    ),
     "kohgpjax": Peer(
         "KOH-GPJax",
         "run_kohgpjax",
         ("kohgpjax==0.4.2",),
         TWO_CHAINS,
         cannot=dict.fromkeys(("gravity-A", "gravity-C"), "cannot express it: it needs runs, and calls no model"),
+    ),
+    "nautilus": Peer(
+        "nautilus",
+        "run_nautilus",
+        ("nautilus-sampler==1.0.6",),
+        ONE_THREAD,
+        cases=("gravity-A", "gravity-C", "bananas"),
+        baseline="default",
     ),
 }
 

@@ -6,15 +6,16 @@ from parts.peers import PEERS
 from parts.results import middle
 from parts.table import number
 
-COLOURS = dict(zip(PEERS, ("#0072B2", "#56B4E9", "#D55E00", "#009E73", "#CC79A7"), strict=True))
+COLOURS = dict(zip(PEERS, ("#0072B2", "#000000", "#56B4E9", "#D55E00", "#009E73", "#CC79A7", "#E69F00"), strict=True))
 
 
 def draw(groups, path):
     """A panel for each case, and a dot for each tool: bars would mislead on a logarithmic axis."""
     cases = list(dict.fromkeys(case for case, _ in groups))
     rates = [run["rate"] for runs in groups.values() for run in runs if run.get("rate")] or [1]
-    figure = Figure(figsize=(8, 0.8 + 1.5 * len(cases)), layout="constrained")
-    panels = figure.subplots(len(cases), sharex=True, squeeze=False)[:, 0]
+    heights = [0.15 + 0.27 * sum(other == case for other, _ in groups) for case in cases]
+    figure = Figure(figsize=(8, 0.8 + 0.3 * len(cases) + sum(heights)), layout="constrained")
+    panels = figure.subplots(len(cases), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for case, axes in zip(cases, panels, strict=True):
         peers = [peer for other, peer in groups if other == case]
         for row, peer in enumerate(peers):

@@ -2,7 +2,8 @@
 
 A peer's module has `PACKAGES`, whose versions are recorded, and `sample(case, job)`. That returns draws of shape
 (chain, draw, unknowns) in the order of `case.priors`, and a function that gives further facts once the clock has
-stopped, among them `density_gap`. The worker writes draws.npy and facts.json in the current directory.
+stopped, among them `density_gap`, any `evaluations` and, if the draws are resampled from weighted ones,
+`weighted_ess`. The worker writes draws.npy and facts.json in the current directory.
 """
 
 import json
