@@ -13,7 +13,6 @@ from kill_check import check_calibration
 from problems import DATA, GRAVITY, fall_time
 
 import torchkoh as koh
-from torchkoh.inference import batched
 from torchkoh.storage import directory
 
 DROPS = pd.read_csv(DATA / "gravity" / "experiments.csv")
@@ -47,7 +46,7 @@ def run_with_kills(monkeypatch, path, calibration, every, **options):
 @pytest.mark.parametrize(("hamiltonian", "every"), [(False, 1), (True, 23)])
 def test_the_default_sampler_resumes_to_the_same_draws(monkeypatch, tmp_path, hamiltonian, every):
     if hamiltonian:
-        monkeypatch.setattr(batched, "sample_by_resampling", lambda *_: None)
+        monkeypatch.setattr("torchkoh.inference.adaptive.sampler.sample_by_resampling", lambda *_: None)
     calibration = koh.Calibration(GRAVITY, DROPS, discrepancy=not hamiltonian)
     resumed, deaths = run_with_kills(monkeypatch, tmp_path, calibration, every, ess=400 if hamiltonian else 8000)
     whole = calibration.run(ess=resumed.settings["ess"], seed=resumed.settings["seed"])
@@ -75,6 +74,22 @@ def test_a_time_limit_leaves_a_run_that_goes_on(tmp_path):
     assert not (tmp_path / "result.nc").exists()
     assert calibration.run(ess=50_000, directory=tmp_path).settings["seed"] == 0
     assert koh.load(tmp_path).converged and not (tmp_path / "checkpoint.npz").exists()
+
+
+def test_a_stop_says_whether_there_is_a_checkpoint(monkeypatch, tmp_path):
+    calibration = koh.Calibration(GRAVITY, DROPS, discrepancy=True)
+    with pytest.warns(koh.CalibrationWarning, match="no new checkpoint"):
+        calibration.run(seed=0, directory=tmp_path, max_seconds=1e-6)
+    assert not (tmp_path / "checkpoint.npz").exists()
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(directory, "_LEAST_SECONDS_BETWEEN", 0)
+    monkeypatch.setattr("torchkoh.inference.adaptive.sampler.sample_by_resampling", interrupt)
+    with pytest.warns(koh.CalibrationWarning, match="carries on from the checkpoint"):
+        calibration.run(directory=tmp_path)
+    assert (tmp_path / "checkpoint.npz").exists()
 
 
 def test_a_finished_result_is_returned_and_never_overwritten_unasked(tmp_path):

@@ -9,13 +9,13 @@ from test_checkpoints import run_with_kills
 from test_sampler import slope_case
 
 import torchkoh as koh
-from torchkoh.inference import effort, learning, refining
-from torchkoh.inference.cascade import fit_cascade
+from torchkoh.inference.adaptive import resampling, training, tuning
+from torchkoh.inference.adaptive.autoregressive import fit_autoregressive, orders
+from torchkoh.inference.adaptive.mixture import Mixture
+from torchkoh.inference.adaptive.resampling import Attempt
+from torchkoh.inference.adaptive.weights import Weighted
 from torchkoh.inference.diagnostics import diagnose
-from torchkoh.inference.mixture import Mixture
-from torchkoh.inference.resampling import Attempt
 from torchkoh.inference.session import Session
-from torchkoh.inference.weights import Weighted
 
 
 @pytest.mark.parametrize(("dimension", "count"), [(1, 200_000), (5, 200_000), (5, 40)])
@@ -31,14 +31,15 @@ def test_a_mixture_draws_from_its_own_density(dimension, count):
         assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights)) < 0.3
 
 
-def test_a_cascade_fits_a_skewed_funnel_and_draws_from_its_own_density():
+def test_an_autoregressive_proposal_fits_a_skewed_funnel_and_draws_from_its_own_density():
     generator = np.random.default_rng(0)
     width, bend = np.log(generator.gamma(3, size=20_000)), generator.standard_normal(20_000)
     points = np.column_stack([generator.normal(bend, np.exp(width)), bend, width])
-    cascade = fit_cascade(points, np.ones(len(points)), len(points))
-    first, bend, width = (drawn := cascade.sample(100_000, generator)).T
+    weights = np.ones(len(points))
+    fitted = fit_autoregressive(points, weights, len(points), orders(points, weights)[0])
+    first, bend, width = (drawn := fitted.sample(100_000, generator)).T
     target = stats.norm.logpdf(first, bend, np.exp(width)) + stats.norm.logpdf(bend) + stats.loggamma.logpdf(width, 3)
-    weights = np.exp(target - cascade.log_density(drawn))
+    weights = np.exp(target - fitted.log_density(drawn))
     assert abs(weights.mean() - 1) < LIMIT * weights.std() / np.sqrt(len(weights))
     assert weights.std() < 0.4
 
@@ -52,7 +53,7 @@ def bent_sheet(points, peak=0.3, thickness=0.02):
 
 def test_a_network_learns_a_bent_sheet_and_draws_from_its_own_density():
     session = Session(slope_case(lambda a: a, {"a": koh.Normal(0, 1)}, 1, 1)[0]._posterior, 400, 0)
-    learner, generator, rough = learning.Learner(), session.generator, stats.norm(0, [1.2, 1.2, 0.2])
+    learner, generator, rough = training.Trainer(), session.generator, stats.norm(0, [1.2, 1.2, 0.2])
     points = rough.rvs((40_000, 3), generator)
     before = bent_sheet(points) - rough.logpdf(points).sum(1)
     learner.record_draws(points, bent_sheet(points), before, generator)
@@ -71,18 +72,18 @@ def test_a_network_learns_a_bent_sheet_and_draws_from_its_own_density():
 @pytest.fixture
 def lessons(monkeypatch):
     """Send any posterior down the path of a dear one that mixtures fit badly. Holds the trained networks."""
-    train, networks = learning._train, []
+    train, networks = training._train, []
 
     def recorded(*arguments):
         networks.append(train(*arguments))
         return networks[-1]
 
-    small = effort.Effort(200, 4, 4, 0, 800, 4, 10**6, 0.015, learns=True)
-    for module in ("warmup", "batched"):
-        monkeypatch.setattr(f"torchkoh.inference.{module}.effort_of", lambda _: small)
-    monkeypatch.setattr(refining, "_good_enough", lambda *_: False)
-    monkeypatch.setattr(refining, "_POOR", 1)
-    monkeypatch.setattr(learning, "_train", recorded)
+    small = tuning.Budget(200, 4, 4, 800, 4, 32, 10**6, hamiltonian=False, learns=True)
+    for module in ("warmup", "sampler"):
+        monkeypatch.setattr(f"torchkoh.inference.adaptive.{module}.budget_of", lambda _: small)
+    monkeypatch.setattr(resampling, "_good_enough", lambda *_: False)
+    monkeypatch.setattr(tuning, "POOR", 1)
+    monkeypatch.setattr(training, "_train", recorded)
     return networks
 
 
@@ -114,13 +115,13 @@ def test_resampled_chains_are_worth_their_reported_ess(shift, width):
 
 
 def test_a_model_that_begins_to_fail_everywhere_ends_the_run(monkeypatch):
-    broken, refine = [], refining.refine
+    broken, refine = [], resampling.refine
     calibration, _ = slope_case(lambda a: a * (np.nan if broken else 1), {"a": koh.Normal(0, 1)}, 1, 0.1)
 
     def break_and_refine(*arguments, **options):
         broken.append(True)
         refine(*arguments, **options)
 
-    monkeypatch.setattr("torchkoh.inference.warmup.refine", break_and_refine)
+    monkeypatch.setattr("torchkoh.inference.adaptive.warmup.refine", break_and_refine)
     with pytest.raises(koh.InputError, match="begun to fail"):
         calibration.run(seed=0)

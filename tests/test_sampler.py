@@ -2,6 +2,8 @@
 
 import io
 import sys
+import time
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from problems import CASES, COBB, DATA, GRAVITY, REFERENCE, production, referenc
 from scipy import stats
 
 import torchkoh as koh
-from torchkoh.inference import batched, resampling
+from torchkoh.inference.adaptive import resampling, sampler, tuning
 
 X = np.linspace(0.1, 1, 20)
 NOISE = np.random.default_rng(0).standard_normal(len(X))
@@ -69,23 +71,6 @@ def test_both_ends_of_a_thin_curved_ridge_are_reached():
         assert result.converged
         assert errors(result, moments) < LIMIT
         assert result.log_evidence == pytest.approx(log_integral - 2 * np.log(4.9), abs=0.06)
-
-
-@pytest.mark.parametrize("library", [torch, np])
-def test_hamiltonian_moves_alone_are_right(monkeypatch, library):
-    monkeypatch.setattr(batched, "sample_by_resampling", lambda *_: None)
-    monkeypatch.setattr("torchkoh.inference.hamiltonian._jump", lambda session, proposal, state, heights: heights)
-    priors = {"a": koh.Normal(0, 1), "b": koh.Normal(0, 1)}
-    calibration, log_likelihood = slope_case(lambda a, b: a + 0.5 * library.square(b), priors, 1, 0.8)
-    log_evidence, moments = quadrature(
-        lambda a, b: log_likelihood(a + 0.5 * b**2) + stats.norm.logpdf(a) + stats.norm.logpdf(b),
-        a=midpoints(-7, 7),
-        b=midpoints(-7, 7),
-    )
-    result = calibration.run(ess=1500, seed=0)
-    assert result.converged and "Hamiltonian" in result.diagnostics["moves"]
-    assert errors(result, moments) < LIMIT
-    assert result.log_evidence == pytest.approx(log_evidence, abs=0.05)
 
 
 def test_one_frequency_among_many_false_modes():
@@ -151,11 +136,28 @@ def test_too_little_time_is_reported():
     assert "NOT CONVERGED" in repr(result)
 
 
-def test_a_spent_budget_is_reported(monkeypatch):
-    effort_of = batched.effort_of
-    monkeypatch.setattr(
-        batched, "effort_of", lambda session: type(effort := effort_of(session))(**{**vars(effort), "budget": 1})
+@pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+def test_a_slow_model_is_stopped_within_a_batch_and_its_report_calls_it_no_more(tmp_path):
+    calls = []
+
+    def slow(x, a):
+        calls.append(float(a))
+        time.sleep(0.02)
+        return float(a) * np.asarray(x)
+
+    calibration = koh.Calibration(
+        koh.Model(slow, parameters={"a": koh.Uniform(0, 2)}, workers=1), {"x": X, "y": X + NOISE}
     )
+    calls.clear()
+    result = calibration.run(seed=0, max_seconds=0.3)
+    assert result.settings["stopped"] and len(calls) < 100  # The first population alone has 160.
+    calls.clear()
+    result.report(tmp_path / "report.html")
+    assert "NOT CONVERGED" in repr(result) and not calls
+
+
+def test_a_spent_budget_is_reported(monkeypatch):
+    monkeypatch.setattr(sampler, "budget_of", lambda session: replace(tuning.budget_of(session), evaluations=1))
     with pytest.warns(koh.CalibrationWarning, match="NOT CONVERGED.*bulk ESS.*Try"):
         assert not reference_case("gravity-A").run(ess=50_000, seed=0).converged
 

@@ -61,9 +61,9 @@ class _Records:
         return self._log
 
     def finish(self, fit: Fit) -> None:
-        """Store the fit and log it. What cannot be written is added to its warnings."""
+        """Store the fit and log it. What is and is not kept is added to its warnings."""
         for finish in (self.store.finish, self._log.finish):
-            fit.findings += [caution("not_written", text) for text in finish(fit)]
+            fit.findings += [caution("storage", text) for text in finish(fit)]
 
 
 class Calibration:

@@ -11,11 +11,11 @@ from scipy.special import ndtri
 from torchkoh.arrays import Array, as_array
 from torchkoh.errors import listing
 from torchkoh.findings import Finding
-from torchkoh.inference.batched import Batched
+from torchkoh.inference.adaptive.sampler import AdaptiveSampler
+from torchkoh.inference.adaptive.weights import effective_size, normalised
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.inference.running import run_sampler
 from torchkoh.inference.session import Session
-from torchkoh.inference.weights import effective_size, normalised
 from torchkoh.parameters.derived import Widened
 from torchkoh.parameters.prior import Prior
 from torchkoh.posterior.prediction import Predictor
@@ -50,7 +50,7 @@ def _mean_if_widened(fit: Fit, name: str, draws: Array, prior: Prior) -> float:
     ):
         return np.nan
     problem = replace(posterior.problem, model=model._with(parameters={**model.parameters, name: wider}))
-    again = run_sampler(Session(posterior.with_problem(problem), 1000, 0, max_seconds=60), Batched())
+    again = run_sampler(Session(posterior.with_problem(problem), 1000, 0, max_seconds=60), AdaptiveSampler())
     return float(again.flat[:, again.names.index(name)].mean()) if again.converged else np.nan
 
 

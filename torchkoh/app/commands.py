@@ -72,7 +72,7 @@ def run(study: Study, arguments: Namespace, console: Console) -> int:
         return code
     if console.interrupted or not (arguments.max_seconds or study.max_seconds):
         raise KeyboardInterrupt
-    console.tell("the time limit was reached. The same command carries on from the last checkpoint.")
+    console.tell("the time limit was reached. The same command carries on from the last checkpoint, if there is one.")
     return exits.OUT_OF_TIME
 
 

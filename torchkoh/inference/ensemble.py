@@ -13,13 +13,13 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, require_count, require_positive
+from torchkoh.inference.adaptive.proposal import Proposal, bridge_evidence
+from torchkoh.inference.adaptive.tuning import budget_of
+from torchkoh.inference.adaptive.warmup import warm_up
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import Diagnostics, convergence_figures, convergence_progress, diagnose
-from torchkoh.inference.effort import effort_of
-from torchkoh.inference.importance import Proposal
-from torchkoh.inference.modes import Modes, bridge_evidence
+from torchkoh.inference.modes import Modes
 from torchkoh.inference.session import Draws, Sampler, Session
-from torchkoh.inference.warmup import warm_up
 
 _TURN = 10
 _BURN_IN_TIMES, _SAMPLING_TIMES = 4, 15
@@ -229,7 +229,7 @@ class Emcee(Sampler):
         from emcee import EnsembleSampler
 
         walkers, density = self._walkers(session), session.density
-        (proposal, _), effort = warm_up(session), effort_of(session)
+        proposal, budget = warm_up(session), budget_of(session)
         state = session.state("emcee", lambda: self._begin(session, walkers))
         sampler = EnsembleSampler(
             walkers,
@@ -238,12 +238,12 @@ class Emcee(Sampler):
             moves=self.moves or _default_moves(session, proposal),
             vectorize=True,
         )
-        affordable = min(max(effort.budget // state.log_densities.size, 1000), max(_MOST_STEPS, session.ess))
+        affordable = min(max(budget.evaluations // state.log_densities.size, 1000), max(_MOST_STEPS, session.ess))
         if state.burned is None:
             self._burn(session, sampler, state, affordable // 4)
         elif state.chains.steps:
             session.keep(state.draws)
         draws = self._run(session, sampler, state, self.steps or max(affordable, 4 * self.thinning))
         draws.problems += Modes(session, proposal).problems(draws)
-        draws.log_evidence = bridge_evidence(session, proposal, draws, 2 * effort.proposals)
+        draws.log_evidence = bridge_evidence(session, proposal, draws, 2 * budget.proposals)
         return draws

@@ -14,14 +14,16 @@ import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.findings import Finding
+from torchkoh.inference.adaptive.mixture import covariance_of
+from torchkoh.inference.adaptive.optimisation import maximise, start_bfgs
 from torchkoh.inference.diagnostics import Diagnostics
-from torchkoh.inference.mixture import covariance_of
-from torchkoh.inference.optimisation import maximise, start_bfgs
 from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.posterior.density import Density
 from torchkoh.posterior.posterior import Posterior
 
 Answer = TypeVar("Answer")
+_REPORT_EVALUATIONS = 20_000
+"""About what the mode, the predictions and the figures of a report cost, in evaluations of the density."""
 _LIBRARIES = ("torchkoh", "torch", "numpy", "scipy", "gpytorch", "pyro", "emcee", "pyvbmc")
 
 
@@ -66,6 +68,12 @@ class Fit:
         return self.posterior.space.names
 
     @property
+    def hurried(self) -> bool:
+        """Whether the run was stopped so soon that a report which calls the model would take longer than it did."""
+        seconds = 1e-6 * _REPORT_EVALUATIONS * self.posterior.workload.microseconds
+        return bool(self.settings.get("stopped")) and seconds > max(self.statistics.get("seconds", 0), 3)
+
+    @property
     def flat(self) -> Array:
         """All draws, (draws, unknowns)."""
         return self.values.reshape(-1, len(self.names))
@@ -77,22 +85,28 @@ class Fit:
     @cached_property
     def mode(self) -> Array:
         """The joint mode of the density in the user's units, optimised from the best draws and a few others."""
+        if self.hurried:
+            return np.full(len(self.names), np.nan)
         density = Density(self.posterior)
         cheap, dimension = density._cost < 300, len(self.names)
         # A slow model must not be called for much longer here than it was while sampling.
-        deadline = math.inf if cheap else time.monotonic() + max(20, 0.5 * self.statistics.get("seconds", 0))
+        allowed = max(2 if self.settings.get("stopped") else 20, 0.5 * self.statistics.get("seconds", 0))
+        deadline = math.inf if cheap else time.monotonic() + allowed
         points = density.to_points(self.thinned(1000))
         metric, points = covariance_of(points) + 1e-14 * np.eye(dimension), points[:: 1 if cheap else 40]
-        heights, gradient = density._log_densities(points, jacobian=False), partial(density.gradient, jacobian=False)
-        best = points[np.argsort(-heights)]
+        log_densities, gradient = (
+            density._log_densities(points, jacobian=False),
+            partial(density.gradient, jacobian=False),
+        )
+        best = points[np.argsort(-log_densities)]
         starts = np.vstack([best[:3], points[:: len(points) // 3 + 1]]) if cheap else best[:1]
-        climb = start_bfgs(gradient, starts, np.array([metric] * len(starts)))
+        search = start_bfgs(gradient, starts, np.array([metric] * len(starts)))
 
         def after() -> None:
-            climb.active &= time.monotonic() < deadline
+            search.active &= time.monotonic() < deadline
 
-        maximise(gradient, climb, 1e-10 if cheap else 1e-6, 500 + 40 * dimension, after)
-        return density.to_values(climb.points[climb.heights.argmax()])
+        maximise(gradient, search, 1e-10 if cheap else 1e-6, 500 + 40 * dimension, after)
+        return density.to_values(search.points[search.log_densities.argmax()])
 
     def summary(self) -> pd.DataFrame:
         lower, median, upper = np.quantile(self.flat, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)

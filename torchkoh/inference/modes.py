@@ -4,15 +4,13 @@ Local moves do not cross a deep valley. Chains that all start on one side of it 
 passes, but the weighted sample knows what lies on the other side.
 """
 
-import math
-
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.inference.importance import Proposal
-from torchkoh.inference.mixture import covariance_of
+from torchkoh.inference.adaptive.mixture import covariance_of
+from torchkoh.inference.adaptive.proposal import Proposal
+from torchkoh.inference.adaptive.weights import effective_size
 from torchkoh.inference.session import Draws, Session
-from torchkoh.inference.weights import effective_size, log_mean
 
 _VALLEY = 2.0
 """The fall in log density between two points that puts them in different modes."""
@@ -44,20 +42,21 @@ class Modes:
 
     def _group(self, session: Session, owners: Array) -> Array:
         """From the highest down, each component joins the nearest higher one that no valley parts it from."""
-        heights_at, summits = session.density._log_densities, self._mixture.means.copy()
+        log_densities_at, modes = session.density._log_densities, self._mixture.means.copy()
         for component in np.unique(owners):
             own = np.flatnonzero(owners == component)
-            candidates = np.vstack([summits[component], self._points[own[np.argsort(-self._weights[own])[:8]]]])
-            summits[component] = candidates[heights_at(candidates).argmax()]
-        heights, groups = heights_at(summits), np.zeros(len(summits), dtype=int)
-        order, shares = np.argsort(-heights), np.linspace(0, 1, 11)[1:-1, None]
+            candidates = np.vstack([modes[component], self._points[own[np.argsort(-self._weights[own])[:8]]]])
+            modes[component] = candidates[log_densities_at(candidates).argmax()]
+        log_densities, groups = log_densities_at(modes), np.zeros(len(modes), dtype=int)
+        order, shares = np.argsort(-log_densities), np.linspace(0, 1, 11)[1:-1, None]
         for rank, component in enumerate(order[1:], 1):
-            gaps = summits[order[:rank]] - summits[component]
+            gaps = modes[order[:rank]] - modes[component]
             nearest = (
                 np.square(np.linalg.solve(self._mixture.factors[component], gaps.T)).sum(0).argsort()[:_NEIGHBOURS]
             )
             joined = (
-                heights_at(summits[component] + shares * gaps[nearest, None]).min(1) >= heights[component] - _VALLEY
+                log_densities_at(modes[component] + shares * gaps[nearest, None]).min(1)
+                >= log_densities[component] - _VALLEY
             )
             groups[component] = groups[order[nearest[joined.argmax()]]] if joined.any() else groups.max() + 1
         return groups
@@ -98,17 +97,3 @@ class Modes:
         else:
             return []
         return [f"The posterior has separated modes, and {fault}. Use method='auto', which moves between modes."]
-
-
-def bridge_evidence(session: Session, proposal: Proposal, draws: Draws, count: int) -> float:
-    """Bridge sampling (Meng and Wong 1996) between the posterior and the proposal, which needs only some overlap."""
-    assert draws.log_density is not None
-    every = max(draws.log_density.size // count, 1)
-    points = draws.points.reshape(-1, draws.points.shape[-1])[::every]
-    at_draws = draws.log_density.reshape(-1)[::every] - proposal.mixture.log_density(points)
-    at_proposals = proposal.draw(session, count)[0].log_weights
-    log_evidence, odds = float(np.median(at_draws)), math.log(count / len(at_draws))
-    for _ in range(50):
-        above = log_mean(at_proposals - np.logaddexp(at_proposals, log_evidence + odds))
-        log_evidence = above - log_mean(-np.logaddexp(at_draws, log_evidence + odds))
-    return log_evidence

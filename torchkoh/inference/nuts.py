@@ -16,13 +16,14 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError, require_count, require_finite
+from torchkoh.inference.adaptive.mixture import root
+from torchkoh.inference.adaptive.proposal import bridge_evidence
+from torchkoh.inference.adaptive.tuning import budget_of
+from torchkoh.inference.adaptive.warmup import warm_up
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import convergence_figures, convergence_progress
-from torchkoh.inference.effort import effort_of
-from torchkoh.inference.mixture import root
-from torchkoh.inference.modes import Modes, bridge_evidence
+from torchkoh.inference.modes import Modes
 from torchkoh.inference.session import Draws, Sampler, Session
-from torchkoh.inference.warmup import warm_up
 
 _SITE = "whitened"
 _TURN = 10
@@ -198,7 +199,7 @@ class NUTS(Sampler):
 
     def sample(self, session: Session) -> Draws:
         session.density._require_gradients("NUTS")
-        proposal, _ = warm_up(session)
+        proposal = warm_up(session)
         modes = Modes(session, proposal)
 
         def begin() -> NUTSState:
@@ -215,5 +216,5 @@ class NUTS(Sampler):
             session.commit()
         draws = self._run(session, state)
         draws.problems += modes.problems(draws)
-        draws.log_evidence = bridge_evidence(session, proposal, draws, 2 * effort_of(session).proposals)
+        draws.log_evidence = bridge_evidence(session, proposal, draws, 2 * budget_of(session).proposals)
         return draws

@@ -10,17 +10,19 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError, require_choice
 from torchkoh.findings import Finding, caution, not_converged
-from torchkoh.inference.batched import Batched
+from torchkoh.inference.adaptive.sampler import AdaptiveSampler
+from torchkoh.inference.adaptive.warmup import starting_points
 from torchkoh.inference.diagnostics import shortfalls
 from torchkoh.inference.ensemble import Emcee
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.nuts import NUTS
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
 from torchkoh.inference.variational.engine import VBMC
-from torchkoh.inference.warmup import starting_points
 from torchkoh.posterior.density import Density
+from torchkoh.posterior.problem import Problem
 
-METHODS: dict[str, type[Sampler]] = {"auto": Batched, "nuts": NUTS, "emcee": Emcee, "vbmc": VBMC}
+METHODS: dict[str, type[Sampler]] = {"auto": AdaptiveSampler, "nuts": NUTS, "emcee": Emcee, "vbmc": VBMC}
+_FAR_OFFSET = 1e4
 _DEEPEST_SETTING = 5
 _SET_WHILE_RUNNING = ("g0", "index")
 """Attributes that emcee's moves give themselves as they run, and that are no settings."""
@@ -125,18 +127,31 @@ def _chain_problems(points: Array) -> list[str]:
     return []
 
 
+def _offset_inputs(problem: Problem) -> list[str]:
+    """An input such as Unix time ties an offset to a slope so closely that rounding can hide the posterior."""
+    inputs = problem.dataset.inputs
+    return [
+        f"The input {name!r} is far from zero beside its range, so rounding may be the obstacle. Centre it: subtract "
+        f"{centre:.10g} from it in the measurements."
+        for name, centre, width in zip(
+            problem.model.inputs, np.median(inputs, axis=0), np.ptp(inputs, axis=0), strict=True
+        )
+        if abs(centre) > _FAR_OFFSET * width > 0
+    ]
+
+
 def run_sampler(session: Session, sampler: Sampler) -> Fit:
     """Ctrl-C and the time limit keep the draws made so far, and are named among the reasons for doubt."""
-    posterior, density, stopped = session.density._posterior, session.density, None
+    posterior, stopped = session.density._posterior, None
     session._initialiser = starting_points
     doubts: list[str] = session.state("doubts", list)
     try:
-        with posterior.simulator.one_run(doubts):
+        with posterior.simulator.one_run(doubts, session._pause):
             draws = sampler.sample(session)
     except (KeyboardInterrupt, Stopped) as stop:
         stopped = str(stop) if isinstance(stop, Stopped) else "The run was interrupted. Run it again to its end."
         draws = session._so_far()
-    draws, warm_up = _checked(draws, session), session._states.get("warm-up")
+    density, draws, warm_up = session.density, _checked(draws, session), session._states.get("warm-up")
     problems = [
         *filter(None, [stopped]),
         *doubts,
@@ -147,6 +162,8 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
     if failed := shortfalls(draws._diagnostics, density.names, session.ess):
         remedy = "Try narrower priors, fixing parameters that the data cannot tell apart, or another method."
         problems.append(f"Diagnostics fail: {'; '.join(failed)}. {'' if problems else remedy}".strip())
+    if problems:
+        problems += _offset_inputs(posterior.problem)
     values = density.to_values(draws.points)
     findings = [*not_converged(problems), *(caution("sampler", text) for text in draws.warnings), *_failures(density)]
     findings += posterior.check(values.reshape(-1, density.dimension))

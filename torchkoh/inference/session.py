@@ -110,6 +110,9 @@ class Session:
     def _seconds_left(self) -> float:
         return self._started + self._max_seconds - time.monotonic()
 
+    def _change_coordinates(self, kinds: Sequence[str]) -> None:
+        self.density, self._so_far = self.density._in_coordinates(kinds), self._prior_draws
+
     def _pause(self) -> None:
         if self._seconds_left < 0:
             raise Stopped(f"The run reached max_seconds={self._max_seconds:g} before it was done. Allow more time.")

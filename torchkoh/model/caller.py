@@ -1,7 +1,7 @@
 """A function in any calling convention, behind one batched and differentiable signature."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.model.calling import Calls, Layout, Library, is_numerical_failure
+from torchkoh.model.calling import Calls, Layout, Library, is_numerical_failure, never
 from torchkoh.model.definition import Model
 from torchkoh.model.pool import WorkerPool
 
@@ -50,12 +50,15 @@ class Caller:
         return Calls(model.function, arguments, model.outputs, self.library, self.layout)
 
     @contextmanager
-    def one_run(self, doubts: list[str]) -> Iterator[None]:
+    def one_run(self, doubts: list[str], pause: Callable[[], None] = never) -> Iterator[None]:
         """Give a run workers of its own, which end with it. The list gathers doubts about their values."""
         with closing(self.pool or WorkerPool(1)) as pool:
             pool.close()
-            pool.doubts = doubts
-            yield
+            pool.doubts, pool.pause = doubts, pause
+            try:
+                yield
+            finally:
+                pool.pause = never
 
     def __call__(self, inputs: Tensor, parameters: Tensor) -> Tensor:
         """Map inputs (n, d) and parameters (batch, p) to outputs (batch, outputs, n), with NaN for failures."""

@@ -95,6 +95,10 @@ CONVENTIONS: dict[str, tuple[Convention, ...]] = {
 """For each kind of function, the ways to give it one parameter set, in the order in which they are tried."""
 
 
+def never() -> None:
+    """The pause of calls that nothing ends."""
+
+
 @dataclass
 class Outcome:
     """The function at some parameter sets.
@@ -122,6 +126,11 @@ class Calls:
     library: Library
     layout: Layout
 
+    def _copies(self, rows: Any) -> list[Any]:
+        if self.library == "torch":
+            return list(sys.modules["torch"].unbind_copy(rows))  # One operation, however many the parameters.
+        return [row.copy() if row.ndim else row for row in rows]
+
     def once(self, inputs: Any, parameters: Any) -> tuple[list[Any], bool]:
         """Call it with copies, so that a function which changes its arguments in place does no harm.
 
@@ -131,14 +140,10 @@ class Calls:
         Returns:
             Each output, which broadcasts to (batch, n), and whether one of them is one value for many inputs.
         """
-        values = [
-            *(inputs.T if inputs.ndim == 2 else inputs),
-            *(parameters.T[..., None] if parameters.ndim == 2 else parameters),
-        ]
-        copies = [
-            value.clone() if self.library == "torch" else value.copy() if value.ndim else value for value in values
-        ]
-        returned = self.function(**dict(zip(self.arguments, copies, strict=True)))
+        values = self._copies(inputs.T if inputs.ndim == 2 else inputs) + self._copies(
+            parameters.T[..., None] if parameters.ndim == 2 else parameters
+        )
+        returned = self.function(**dict(zip(self.arguments, values, strict=True)))
         shape = (len(parameters) if parameters.ndim == 2 else 1, len(inputs) if inputs.ndim == 2 else 1)
         parts, constant = list(map(real_numbers, self.outputs, split_outputs(returned, self.outputs, shape[1]))), False
         for name, part in zip(self.outputs, parts, strict=True):
@@ -160,11 +165,12 @@ class Calls:
                 row[columns] = part.item() if self.layout == "scalar" else part
         return constant
 
-    def __call__(self, inputs: NDArray[Any], sets: NDArray[Any]) -> Outcome:
+    def __call__(self, inputs: NDArray[Any], sets: NDArray[Any], pause: Callable[[], None] = never) -> Outcome:
         """Evaluate at inputs (n, d) for each of the sets (sets, p), one at a time and without gradients."""
         outcome = Outcome(np.empty((len(sets), len(self.outputs), len(inputs))), np.zeros(len(sets), dtype=bool))
         with np.errstate(all="ignore"), _without_gradients():
             for index, one in enumerate(sets):
+                pause()
                 try:
                     outcome.spread_constant |= self.fill(outcome.values[index], inputs, one)
                 except Exception as error:

@@ -10,6 +10,8 @@ import sys
 import time
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import wait
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from torchkoh.arrays import Array
 from torchkoh.cores import available_cores, thread_limits
 from torchkoh.errors import alert
 from torchkoh.model import worker
-from torchkoh.model.calling import Calls, Outcome
+from torchkoh.model.calling import Calls, Outcome, never
 
 START_SECONDS = 3.0
 """The serial time, in batches worth spreading, after which the workers are started."""
@@ -30,6 +32,7 @@ _MOST_WORKERS = 64
 """A batch of a calibration holds no more sets than this."""
 _FIRST_CHECKS = 16
 _IDLE_SECONDS = 300
+_SECONDS_BETWEEN_PAUSES = 0.5
 
 
 class _DisagreementError(Exception):
@@ -68,6 +71,7 @@ class WorkerPool:
     Attributes:
         workers: How many processes to use; 1 once they have been given up.
         spread: How many batches the present workers have answered.
+        pause: Called between calls, and while waiting for workers. It may end the run.
         doubts: Warnings about values that were used before the workers were found to disagree.
     """
 
@@ -75,6 +79,7 @@ class WorkerPool:
         self._stated, self.workers = workers, worker_count(workers)
         self.spread = 0
         self.doubts: list[str] = []
+        self.pause: Callable[[], None] = never
         self._pool: Any = None
         self._futures: list[Any] = []
         self._seconds, self._sets, self._forgone, self._bytes = 0.0, 0, 0.0, 0
@@ -89,7 +94,9 @@ class WorkerPool:
         if worthwhile and self._forgone + expected >= START_SECONDS:
             if (outcome := self._attempt(calls, inputs, sets)) is not None:
                 return outcome
-            outcome = calls(inputs, sets)  # An error of the user's code is raised here, and the workers may return.
+            outcome = calls(
+                inputs, sets, self.pause
+            )  # An error of the user's code is raised here, and the workers may return.
             self.workers = 1
             return outcome
         self._forgone += expected * worthwhile
@@ -108,7 +115,7 @@ class WorkerPool:
 
     def _timed(self, calls: Calls, inputs: Array, sets: Array) -> Outcome:
         start = time.perf_counter()
-        outcome = calls(inputs, sets)
+        outcome = calls(inputs, sets, self.pause)
         self._seconds, self._sets = self._seconds + time.perf_counter() - start, self._sets + len(sets)
         return outcome
 
@@ -157,6 +164,8 @@ class WorkerPool:
         self._futures = [self._pool.submit(worker.evaluate, packed, inputs, share) for share in shares]
         spot = np.array([self.spread * 7919 % len(sets)])
         ours = calls(inputs, sets[spot])
+        while wait(self._futures, timeout=_SECONDS_BETWEEN_PAUSES).not_done:
+            self.pause()
         parts, written = zip(*(future.result() for future in self._futures), strict=True)
         for path, count in Counter(path for paths in written for path in paths).most_common(1):
             if count > 1:

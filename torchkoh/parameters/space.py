@@ -18,6 +18,12 @@ Role = Literal["parameter", "scale", "correlation"]
 """One of the model's own; an sd, a length or a nugget, which cannot be negative; or a correlation between outputs."""
 
 
+def _selector(columns: list[int], device: torch.device) -> slice | Tensor:
+    """A slice where that is possible, since its gradient is several times cheaper than an index's."""
+    adjacent = columns and columns == list(range(columns[0], columns[-1] + 1))
+    return slice(columns[0], columns[-1] + 1) if adjacent else as_index(columns, device)
+
+
 class Entry(NamedTuple):
     """A number that is a multiple of one unknown. Column -1 stands for the constant 1."""
 
@@ -38,14 +44,14 @@ class Slot:
         table = table if table.size else table.reshape(*table.shape, 2)
         self.columns, multipliers = table[..., 0].astype(int), table[..., 1]
         self.fixed = bool((self.columns < 0).all())
-        self._index = as_index(self.columns.clip(0), device)
+        self._index = _selector(self.columns.clip(0).ravel().tolist(), device)
         self._multipliers = as_tensor(multipliers, device)[None]
         self._free = as_index(self.columns, device) >= 0 if (self.columns < 0).any() else None
 
     def __call__(self, values: Tensor) -> Tensor:
         if self.fixed:
             return self._multipliers
-        picked = values[:, self._index]
+        picked = values[:, self._index].reshape(len(values), *self.columns.shape)
         return (picked if self._free is None else picked.where(self._free, 1.0)) * self._multipliers
 
 
@@ -84,11 +90,15 @@ class ParameterSpace:
         """Which unknowns have this role."""
         return np.array([self.roles.get(name) == role for name in self.priors], dtype=bool)
 
-    def close(self) -> Self:
+    def close(self, coordinates: Sequence[str] | None = None) -> Self:
+        """A "usual" coordinate maps a support to the whole line. A "linear" or "log" one has walls at its ends."""
+        self.coordinates = coordinates or ["usual"] * len(self)
         members: dict[tuple[str, type], list[int]] = defaultdict(list)
         names, priors = self.names, list(self.priors.values())
         for index, prior in enumerate(priors):
-            members[support_kind(prior), type(prior)].append(index)
+            members[
+                support_kind(prior) if self.coordinates[index] == "usual" else self.coordinates[index], type(prior)
+            ].append(index)
         self._transforms = []
         for (kind, _), indices in members.items():
             transform = Transform(kind, [priors[index] for index in indices], self.device)
@@ -98,21 +108,23 @@ class ParameterSpace:
                         f"The prior of {names[index]!r}, {priors[index]!r}, has much of its mass too near one value "
                         "for floating point. For a vague prior on a scale, use LogUniform(low, high)."
                     )
-            self._transforms.append((as_index(indices, self.device), transform))
-        self._order = as_index(np.argsort([index for indices in members.values() for index in indices]), self.device)
+            self._transforms.append((_selector(indices, self.device), transform))
+        order = [index for indices in members.values() for index in indices]
+        self._order = None if order == sorted(order) else as_index(np.argsort(order), self.device)
         self._scales = as_index(np.flatnonzero(self.having("scale")), self.device)
         return self
 
     def _join(self, parts: list[Tensor], like: Tensor) -> Tensor:
-        return torch.cat(parts, 1)[:, self._order] if parts else like
+        joined = torch.cat(parts, 1) if len(parts) > 1 else parts[0] if parts else like
+        return joined if self._order is None else joined[:, self._order]
 
     def constrain(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Map (batch, unknowns) coordinates to values, and to the prior's log density in those coordinates."""
         parts, log_density = [], points.new_zeros(len(points))
         for columns, transform in self._transforms:
-            values, log_jacobian = transform.constrain(points[:, columns])
+            values, own = transform.constrain(points[:, columns])
             parts.append(values)
-            log_density = log_density + log_jacobian + transform.log_prior(values).sum(1)
+            log_density = log_density + own
         return self._join(parts, points), log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def unconstrain(self, values: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The posterior as samplers see it: a batched numpy log density in unbounded coordinates."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -140,6 +141,50 @@ class Density:
                 gradients.append(as_array(torch.autograd.grad(log_density.sum(), tracked)[0]))
             log_densities.append(as_array(log_density))
         return np.concatenate(log_densities), np.nan_to_num(np.concatenate(gradients), nan=0, posinf=0, neginf=0)
+
+    def _tempered_gradient(self, points: Array, temperature: float) -> tuple[Array, Array, Array]:
+        """The log prior, the log likelihood, and the gradient of the first plus a multiple of the second."""
+        parts = []
+        for part in self._tensor(points).split(self._posterior.workload.batch):
+            self._pause()
+            with torch.enable_grad():
+                values, log_prior = self._space.constrain(tracked := part.detach().requires_grad_())
+                log_likelihood = self._posterior.likelihood(values)[0]
+                (gradient,) = torch.autograd.grad((log_prior + temperature * log_likelihood).sum(), tracked)
+            parts.append([as_array(own) for own in (log_prior, log_likelihood, gradient.nan_to_num(0, 0, 0))])
+        self._tally.evaluations += len(points)
+        log_priors, log_likelihoods, gradients = map(np.concatenate, zip(*parts, strict=True))
+        return log_priors, log_likelihoods, gradients
+
+    def _tempered_differences(self, points: Array, temperature: float, axes: Array) -> tuple[Array, Array, Array]:
+        """The same, with half the change from minus to plus each of the axes (axes, unknowns)."""
+        probes = points[:, None] + np.vstack([0 * axes[:1], axes, -axes])
+        log_prior, log_likelihood = (part.reshape(probes.shape[:2]) for part in self.parts(probes))
+        with np.errstate(invalid="ignore"):
+            change = np.subtract(*np.split((log_prior + temperature * log_likelihood)[:, 1:], 2, axis=1))
+        return log_prior[:, 0], log_likelihood[:, 0], np.nan_to_num(change / 2, nan=0, posinf=0, neginf=0)
+
+    @property
+    def _coordinates(self) -> Sequence[str]:
+        return self._space.coordinates
+
+    def _coordinate_options(self, points: Array) -> list[dict[str, Array]]:
+        """For each unknown, these points in each kind of coordinate that it may have, but for a shift and a scale."""
+        values = self.to_values(points)
+        usual, options = as_array(self._posterior.space.unconstrain(self._tensor(values))), []
+        for index, (name, prior) in enumerate(self._space.priors.items()):
+            options.append(own := {"usual": usual[:, index]})
+            if self._space.roles[name] == "parameter":
+                own["linear"] = values[:, index]
+                if prior.support[0] >= 0:
+                    own["log"] = np.log(values[:, index].clip(1e-300))
+        return options
+
+    def _in_coordinates(self, kinds: Sequence[str]) -> "Density":
+        """The same density, with the same counts, in other coordinates."""
+        twin = copy.copy(self)
+        twin._space = copy.copy(self._space).close(kinds)
+        return twin
 
     def _differences(self, points: Array, jacobian: bool) -> tuple[Array, Array]:
         steps = _DIFFERENCE * np.eye(self.dimension)

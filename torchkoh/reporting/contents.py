@@ -161,6 +161,8 @@ def _validation_sections(fit: Fit) -> list[Section]:
 
 def result_sections(fit: Fit) -> list[Section]:
     sections = [summary_section(fit)]
+    if fit.hurried:
+        return sections
     if fit.posterior.evaluable:
         explanation = (
             "Measured less predicted, in each output's units: the mean and the largest absolute error, and the errors' "

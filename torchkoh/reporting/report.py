@@ -58,7 +58,7 @@ def html_report(fit: Fit) -> str:
     from torchkoh.reporting import plots
 
     figures = []
-    for name in plots.available(fit):
+    for name in plots.reported(fit):
         figure = plots.draw(fit, name)
         figure.savefig(image := io.BytesIO(), format="png", dpi=120)
         encoded, width = base64.b64encode(image.getvalue()).decode(), round(90 * figure.get_figwidth())

@@ -118,6 +118,9 @@ class Simulator(ABC):
         """The first exception that was taken for a failure at one parameter set."""
         return None
 
-    def one_run(self, doubts: list[str]) -> AbstractContextManager[Any]:
-        """Hold what a run needs until it ends. Reasons why values may have been wrong are added to `doubts`."""
+    def one_run(self, doubts: list[str], pause: Callable[[], None]) -> AbstractContextManager[Any]:
+        """Hold what a run needs until it ends. Reasons why values may have been wrong are added to `doubts`.
+
+        `pause` is called between slow calls, and may end the run.
+        """
         return nullcontext()

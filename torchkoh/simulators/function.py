@@ -1,5 +1,6 @@
 """The user's function as a simulator."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -50,8 +51,8 @@ class FunctionSimulator(Simulator):
     def first_error(self) -> Exception | None:
         return self.caller.first_error
 
-    def one_run(self, doubts: list[str]) -> AbstractContextManager[Any]:
-        return self.caller.one_run(doubts)
+    def one_run(self, doubts: list[str], pause: Callable[[], None]) -> AbstractContextManager[Any]:
+        return self.caller.one_run(doubts, pause)
 
 
 class _CentralDifferences:

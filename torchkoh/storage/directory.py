@@ -53,6 +53,7 @@ class RunDirectory:
 
         self.path, self.posterior = path, posterior
         self._notes: list[str] = []
+        self._saved_at: float | None = None
         self._lock = filelock.FileLock(path / LOCK, timeout=0)
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -126,6 +127,7 @@ class RunDirectory:
             content |= {"tally": vars(session.density._tally), "seconds": session._seconds}
             try:
                 _write(self.path / CHECKPOINT, content)
+                self._saved_at = content["seconds"]
                 self._due = now + max(_LEAST_SECONDS_BETWEEN, (time.monotonic() - now) / _MOST_TIME_SHARE)
             except InputError as error:
                 self._notes, self._due = [f"A checkpoint was not written, and the last one stands. {error}"], now + 30
@@ -134,12 +136,15 @@ class RunDirectory:
         self._committed = time.monotonic()
 
     def finish(self, fit: Fit) -> list[str]:
-        """Store the result of a run that came to its end, and return warnings about what could not be written."""
-        if not fit.settings["stopped"]:
-            try:
-                save_fit(fit, self.path / RESULT)
-            except InputError as error:
-                return [f"The result was not stored; save it elsewhere with result.save(path). {error}"]
-            with suppress(OSError):
-                (self.path / CHECKPOINT).unlink()
+        """Store the result of a run that came to its end. Return warnings about what is and is not kept."""
+        if fit.settings["stopped"]:
+            if self._saved_at is None:
+                return [*self._notes, "The run reached no new checkpoint, so a run as short will get no further."]
+            return [*self._notes, f"Running it again carries on from the checkpoint at {self._saved_at:.0f} s."]
+        try:
+            save_fit(fit, self.path / RESULT)
+        except InputError as error:
+            return [f"The result was not stored; save it elsewhere with result.save(path). {error}"]
+        with suppress(OSError):
+            (self.path / CHECKPOINT).unlink()
         return self._notes

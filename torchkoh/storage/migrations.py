@@ -61,6 +61,9 @@ def _finding_of_format_1(text: str) -> Record:
 def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
     content = mapped(content, _record_of_format_1)
     if kind == "checkpoint":
+        # Its warm-up could lose a mode, so that starts again. NUTS, emcee and VBMC keep what they have made.
+        for stage in ("warm-up", "resampling", "hamiltonian"):
+            content["states"].pop(stage, None)
         if (state := content["states"].get("vbmc")) is not None and "heights" in state:
             state["log_densities"] = state.pop("heights")
         return content

@@ -11,22 +11,23 @@ from torchkoh.data.dataset import Dataset
 from torchkoh.data.runs import Runs
 from torchkoh.findings import Finding
 from torchkoh.gp.settings import Discrepancy, Surrogate
-from torchkoh.inference.cascade import Cascade
+from torchkoh.inference.adaptive.autoregressive import AutoregressiveT
+from torchkoh.inference.adaptive.hamiltonian import Hamiltonian
+from torchkoh.inference.adaptive.markov import MarkovState
+from torchkoh.inference.adaptive.mixture import Mixture
+from torchkoh.inference.adaptive.moves import Particles
+from torchkoh.inference.adaptive.neural import NeuralProposal
+from torchkoh.inference.adaptive.optimisation import BFGSState
+from torchkoh.inference.adaptive.proposal import Proposal
+from torchkoh.inference.adaptive.resampling import Attempt
+from torchkoh.inference.adaptive.tempering import Population
+from torchkoh.inference.adaptive.training import Trainer
+from torchkoh.inference.adaptive.warmup import WarmUp
+from torchkoh.inference.adaptive.weights import Weighted
 from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import Diagnostics
 from torchkoh.inference.ensemble import Walkers
-from torchkoh.inference.hamiltonian import HMCState
-from torchkoh.inference.importance import Proposal
-from torchkoh.inference.learning import Learner
-from torchkoh.inference.mixture import Mixture
-from torchkoh.inference.network import Network
 from torchkoh.inference.nuts import NUTSState
-from torchkoh.inference.optimisation import BFGSState
-from torchkoh.inference.particles import Particles
-from torchkoh.inference.resampling import Attempt
-from torchkoh.inference.tempering import Population
-from torchkoh.inference.warmup import WarmUp
-from torchkoh.inference.weights import Weighted
 from torchkoh.numerics import Numerics
 from torchkoh.observations.model import ObservationModel
 from torchkoh.parameters import families
@@ -69,18 +70,22 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "Chains": (Chains, "most parts steps thinning"),
     "NUTS": (NUTSState, "points factors chains step_sizes acceptance divergences leapfrogs next_check"),
     "Walkers": (Walkers, "points log_densities chains next_check burned acceptance"),
-    "WarmUp": (WarmUp, "populations climb findings proposal lonely"),
-    "Population": (Population, "particles mixture scouts trail acceptance"),
+    "WarmUp": (WarmUp, "populations search found_by_search proposal singleton_mass"),
+    "Population": (Population, "particles mixture starts trail acceptance kernel log_evidence"),
     "Particles": (Particles, "points log_prior log_likelihood temperature"),
-    "Climb": (BFGSState, "points heights slopes metrics steps active earlier iteration"),
-    "Proposal": (Proposal, "mixture floor witnesses rounds efficiencies settled curved forays learner"),
+    "BFGS": (BFGSState, "points log_densities gradients metrics steps active earlier iteration"),
+    "Proposal": (
+        Proposal,
+        "mixture floor particles modes rounds efficiencies settled curved kernel strays doubts trainer",
+    ),
     "Mixture": (Mixture, "weights means factors partner partner_share"),
-    "Cascade": (Cascade, "mean sd centres widths skews shifts scales"),
-    "Network": (Network, "order mean sd layers"),
-    "Learner": (Learner, "records needed network lessons"),
+    "Autoregressive": (AutoregressiveT, "order mean sd centres widths skews shifts scales"),
+    "Neural": (NeuralProposal, "order mean sd layers"),
+    "Trainer": (Trainer, "records needed network trainings"),
     "Weighted": (Weighted, "points log_weights count"),
     "Attempt": (Attempt, "seen log_weights optimism"),
-    "Flight": (HMCState, "points chains step iteration acceptance next_check"),
+    "Hamiltonian": (Hamiltonian, "factor step duration"),
+    "Markov": (MarkovState, "particles kernel chains tries window stretch next_check totals calls"),
 }
 """For each tag, the dataclass that is built from it, and its fields in that class's order."""
 _TAGS = {kind: tag for tag, (kind, _) in SCHEMA.items()}

@@ -63,7 +63,7 @@ def _present(result: "Result", folder: Path) -> dict[str, Any]:
 
     result.save(folder / "result.nc")
     result.report(folder / "report.html")
-    figures = [name for name in _FIGURES if name in plots.available(result._fit)]
+    figures = [name for name in _FIGURES if name in plots.reported(result._fit)]
     for name in figures:
         result.figure(name).savefig(folder / f"{name}.png", dpi=100)
     verdict = result.verdict()

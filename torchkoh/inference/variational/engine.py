@@ -9,6 +9,7 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, listing, require_count
+from torchkoh.inference.adaptive.warmup import warm_up
 from torchkoh.inference.diagnostics import shortfalls
 from torchkoh.inference.session import CHAINS, Draws, Sampler, Session, as_chains
 from torchkoh.inference.variational.fit import (
@@ -21,7 +22,6 @@ from torchkoh.inference.variational.fit import (
     importance_check,
     quietly,
 )
-from torchkoh.inference.warmup import warm_up
 
 _MOST_UNKNOWNS = 10
 _CHEAP_CHECKS, _SLOW_CHECKS = 4000, 150
@@ -68,7 +68,7 @@ class _Evaluations:
 
 def _start_from_warm_up(session: Session, evaluate: _Evaluations, generator: np.random.Generator) -> Start:
     """Coordinates in which the posterior is close to a standard normal, and a first design spread over it."""
-    points = warm_up(session)[0].sample(2000, generator)
+    points = warm_up(session).sample(2000, generator)
     centre, spread = points.mean(0), np.atleast_2d(np.cov(points.T))
     factor = np.linalg.cholesky(spread + np.diag(1e-10 * spread.diagonal() + 1e-24))
     design = np.unique(points[: 10 + 2 * len(centre)], axis=0)
@@ -202,7 +202,7 @@ class VBMC(Sampler):
         checks = _SLOW_CHECKS if slow else _CHEAP_CHECKS
         faults, draws.statistics = importance_check(density, evaluate, found, checks, checking)
         if not slow:
-            faults = faults or compare_with_warm_up(density, warm_up(session)[0], found, draws.points)
+            faults = faults or compare_with_warm_up(density, warm_up(session), found, draws.points)
         if failure:
             draws.problems.append(failure)
         if faults:

@@ -13,9 +13,9 @@ import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError
-from torchkoh.inference.importance import Proposal
+from torchkoh.inference.adaptive.proposal import Proposal
+from torchkoh.inference.adaptive.weights import effective_size, log_mean, normalised
 from torchkoh.inference.pareto import pareto_k
-from torchkoh.inference.weights import effective_size, log_mean, normalised
 from torchkoh.posterior.density import Density
 
 _FIXED = {"display": "off", "show_tips": False, "plot": False, "performance_calibration": "off"}

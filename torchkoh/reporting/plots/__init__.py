@@ -32,13 +32,14 @@ _PLOTS: dict[str, Callable[[Fit], Sheet]] = {
     "r_hat": plot_r_hat,
     "vbmc": plot_vbmc,
 }
+_PREDICTING = ("fit", "discrepancy", "errors")
 
 
 def _obstacle(fit: Fit, name: str) -> str | None:
     """Why a figure does not apply, if it does not."""
     if name == "discrepancy" and fit.posterior.problem.discrepancy is None:
         return "the calibration has no discrepancy (discrepancy=True adds one)"
-    if name in ("fit", "discrepancy", "errors"):
+    if name in _PREDICTING:
         return None if fit.posterior.evaluable else "it needs the model's function (pass it in when loading the result)"
     if name == "vbmc":
         return None if "elbo" in fit.history else "the method was not VBMC"
@@ -52,6 +53,11 @@ def _obstacle(fit: Fit, name: str) -> str | None:
 def available(fit: Fit) -> list[str]:
     """The names of the figures that apply, in reading order."""
     return [name for name in _PLOTS if _obstacle(fit, name) is None]
+
+
+def reported(fit: Fit) -> list[str]:
+    """Those that a report shows."""
+    return [name for name in available(fit) if not (fit.hurried and name in _PREDICTING)]
 
 
 def draw(fit: Fit, name: str) -> Figure:

@@ -1,4 +1,4 @@
-"""A population of points, and the Metropolis moves that it makes in one batch."""
+"""A population of points, and the moves that it makes in one batch. Each leaves its distribution invariant."""
 
 import math
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.inference.effort import PRIOR_MARGIN
-from torchkoh.inference.mixture import Mixture
+from torchkoh.inference.adaptive import tuning
+from torchkoh.inference.adaptive.mixture import Mixture
 from torchkoh.inference.session import Session
 
 
@@ -17,7 +17,7 @@ def local_steps(points: Array, mixture: Mixture, generator: np.random.Generator)
     Return the new points and the log Hastings ratios.
     """
     (count, dimension), (chosen, before) = points.shape, mixture.choose_components(points, generator)
-    steps = np.einsum("cij,cj->ci", mixture.factors[chosen], generator.standard_normal((count, dimension)))
+    steps = mixture.times(chosen, generator.standard_normal((count, dimension)))
     proposed = points + steps * (2.38 / math.sqrt(dimension) * 10 ** generator.uniform(-0.7, 0, (count, 1)))
     return proposed, mixture.log_memberships(proposed)[chosen, np.arange(count)] - before
 
@@ -35,7 +35,7 @@ class Particles:
         return len(self.points)
 
     @property
-    def heights(self) -> Array:
+    def log_densities(self) -> Array:
         return self.log_prior + self.temperature * self.log_likelihood
 
     def rows(self, rows: Array | slice) -> "Particles":
@@ -47,14 +47,14 @@ class Particles:
         return Particles(points, prior, likelihood, self.temperature)
 
     def accept(self, proposed: "Particles", correction: Array | float, generator: np.random.Generator) -> Array:
-        moved = proposed.heights - self.heights + correction > -generator.standard_exponential(len(self))
+        moved = proposed.log_densities - self.log_densities + correction > -generator.standard_exponential(len(self))
         self.points = np.where(moved[:, None], proposed.points, self.points)
         self.log_prior = np.where(moved, proposed.log_prior, self.log_prior)
         self.log_likelihood = np.where(moved, proposed.log_likelihood, self.log_likelihood)
         return moved
 
-    def _try(self, session: Session, points: Array, correction: Array | float) -> Array:
-        log_prior, log_likelihood = session.density.parts(points, self.log_prior.min() - PRIOR_MARGIN)
+    def offer(self, session: Session, points: Array, correction: Array | float) -> Array:
+        log_prior, log_likelihood = session.density.parts(points, self.log_prior.min() - tuning.PRIOR_MARGIN)
         return self.accept(
             Particles(points, log_prior, log_likelihood, self.temperature), correction, session.generator
         )
@@ -63,10 +63,10 @@ class Particles:
         """Propose independent draws from the mixture."""
         proposed = mixture.sample(len(self), session.generator)
         old, new = mixture.log_density(np.vstack([self.points, proposed])).reshape(2, -1)
-        return self._try(session, proposed, old - new)
+        return self.offer(session, proposed, old - new)
 
     def walk(self, session: Session, mixture: Mixture) -> Array:
-        return self._try(session, *local_steps(self.points, mixture, session.generator))
+        return self.offer(session, *local_steps(self.points, mixture, session.generator))
 
     def evolve(self, session: Session) -> Array:
         """Differential evolution at many scales: whole differences leap between modes, small ones explore."""
@@ -74,4 +74,4 @@ class Particles:
         scale = 2.38 / math.sqrt(2 * dimension) * np.power(10, generator.uniform(-1.3, 0, count))
         scale[generator.random(count) < 0.1] = 1.0
         first, second = (self.points[generator.permutation(count)] for _ in range(2))
-        return self._try(session, self.points + scale[:, None] * (first - second), 0.0)
+        return self.offer(session, self.points + scale[:, None] * (first - second), 0.0)

@@ -13,20 +13,17 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import CPU, Array, as_tensor
-from torchkoh.inference.cascade import Cascade
-from torchkoh.inference.network import Network
-from torchkoh.inference.weights import resample
+from torchkoh.inference.adaptive import tuning
+from torchkoh.inference.adaptive.autoregressive import AutoregressiveT
+from torchkoh.inference.adaptive.neural import NeuralProposal
+from torchkoh.inference.adaptive.weights import resample
 
-# A proposal is safe only if its tails are heavier than the target's. So each component has a wide twin, and one
-# more component resembles the prior.
-_TWIN_SHARE, _TWIN_DEGREES, _TWIN_SCALE = 0.07, 3.0, 1.6
-_PRIOR_SHARE, _PRIOR_DEGREES = 0.01, 4.0
-_CORE_SHARE = 1 - _TWIN_SHARE - _PRIOR_SHARE
+_CORE_SHARE = 1 - tuning.TWIN_SHARE - tuning.PRIOR_SHARE
 _WORKING_NUMBERS = 2**18
 
 
 def _degrees(dimension: int) -> float:
-    return max(8.0, float(dimension))
+    return max(tuning.LEAST_DEGREES, float(dimension))
 
 
 def _log_student(squares: Tensor, dimension: int, degrees: float, scale: float = 1.0, share: float = 1.0) -> Tensor:
@@ -69,7 +66,7 @@ class Mixture:
     weights: Array
     means: Array
     factors: Array
-    partner: Cascade | Network | None = None
+    partner: AutoregressiveT | NeuralProposal | None = None
     partner_share: float = 0.0
 
     def __post_init__(self) -> None:
@@ -91,8 +88,8 @@ class Mixture:
     @cached_property
     def _whitening(self) -> tuple[Tensor, Tensor, Tensor]:
         factors = as_tensor(self.factors)
-        heights = as_tensor(self.weights).log() - _log_determinants(factors)
-        return _inverse(factors), as_tensor(self.means)[..., None], heights[:, None]
+        log_scales = as_tensor(self.weights).log() - _log_determinants(factors)
+        return _inverse(factors), as_tensor(self.means)[..., None], log_scales[:, None]
 
     def _squares(self, columns: Tensor) -> Tensor:
         inverses, means, _ = self._whitening
@@ -111,17 +108,36 @@ class Mixture:
         for columns in as_tensor(points.T).split(max(_WORKING_NUMBERS // self.means.size, 64), 1):
             squares = self._squares(columns)
             core = _log_student(squares, dimension, _degrees(dimension), share=_CORE_SHARE)
-            twin = _log_student(squares, dimension, _TWIN_DEGREES, _TWIN_SCALE, _TWIN_SHARE)
-            prior = _log_student(columns.square().sum(0, keepdim=True), dimension, _PRIOR_DEGREES, share=_PRIOR_SHARE)
+            twin = _log_student(squares, dimension, tuning.TWIN_DEGREES, tuning.TWIN_SCALE, tuning.TWIN_SHARE)
+            prior = _log_student(
+                columns.square().sum(0, keepdim=True), dimension, tuning.PRIOR_DEGREES, share=tuning.PRIOR_SHARE
+            )
             terms = torch.cat([core.add_(self._whitening[2]), twin.add_(self._whitening[2]), prior])
             top = terms.amax(0)
             parts.append(terms.sub_(top).clamp_(min=-60).exp_().sum(0).log_().add_(top))
         return torch.cat(parts).numpy()
 
-    def log_memberships(self, points: Array) -> Array:
-        """The log probability that each component made each point, (components, count)."""
+    def log_components(self, points: Array) -> Tensor:
+        """The log of each component's weight times its density, (components, count)."""
         fits = _log_student(self._squares(as_tensor(points.T)), self.dimension, _degrees(self.dimension))
-        return fits.add_(self._whitening[2]).log_softmax(0).numpy()
+        return fits.add_(self._whitening[2])
+
+    def log_memberships(self, points: Array) -> Array:
+        """The log probability that each component made each point."""
+        return self.log_components(points).log_softmax(0).numpy()
+
+    def times(self, chosen: Array, vectors: Array) -> Array:
+        """Each vector times the factor of its chosen component."""
+        return np.einsum("cij,cj->ci", self.factors[chosen], vectors)
+
+    def crank_nicolson(self, points: Array, sizes: Array, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Steps that leave a nearby component invariant (t-pCN; Grumitt et al. 2024), and their log Hastings ratios."""
+        chosen, degrees = self.choose_components(points, generator)[0], _degrees(self.dimension)
+        squares = self._squares(as_tensor(points.T)).numpy()[chosen, np.arange(len(points))]
+        stretch = np.sqrt((degrees + squares) / generator.chisquare(degrees + self.dimension, len(points)))
+        steps = (sizes * stretch)[:, None] * self.times(chosen, generator.standard_normal(points.shape))
+        proposed = self.means[chosen] + np.sqrt(1 - sizes**2)[:, None] * (points - self.means[chosen]) + steps
+        return proposed, (self.log_components(points).logsumexp(0) - self.log_components(proposed).logsumexp(0)).numpy()
 
     def choose_components(self, points: Array, generator: np.random.Generator) -> tuple[Array, Array]:
         """Draw a component for each point by its membership. Return them, and the log probability of each choice."""
@@ -138,23 +154,28 @@ class Mixture:
         return points.take(generator.permutation(count), axis=0)
 
     def _own_draws(self, count: int, generator: np.random.Generator) -> Array:
-        *counts, from_prior = generator.multinomial(count, [*(self.weights * (1 - _PRIOR_SHARE)), _PRIOR_SHARE])
-        wide = generator.random(count) < _TWIN_SHARE / (1 - _PRIOR_SHARE)
-        degrees, scale = np.where(wide, _TWIN_DEGREES, _degrees(self.dimension)), np.where(wide, _TWIN_SCALE, 1.0)
-        degrees[count - from_prior :], scale[count - from_prior :] = _PRIOR_DEGREES, 1.0
+        *counts, from_prior = generator.multinomial(
+            count, [*(self.weights * (1 - tuning.PRIOR_SHARE)), tuning.PRIOR_SHARE]
+        )
+        wide = generator.random(count) < tuning.TWIN_SHARE / (1 - tuning.PRIOR_SHARE)
+        degrees, scale = (
+            np.where(wide, tuning.TWIN_DEGREES, _degrees(self.dimension)),
+            np.where(wide, tuning.TWIN_SCALE, 1.0),
+        )
+        degrees[count - from_prior :], scale[count - from_prior :] = tuning.PRIOR_DEGREES, 1.0
         stretch = scale * np.sqrt(degrees / generator.chisquare(degrees))
         points = generator.standard_normal((count, self.dimension)) * stretch[:, None]
         own = points[: count - from_prior]
         if own.size * self.dimension < 1500 * len(self):  # For so few, a call for each component costs most.
             chosen = np.repeat(np.arange(len(self)), counts)
-            own[:] = self.means[chosen] + np.einsum("cij,cj->ci", self.factors[chosen], own)
+            own[:] = self.means[chosen] + self.times(chosen, own)
         else:
             groups = torch.from_numpy(own).split(list(map(int, counts)))
             for group, mean, factor in zip(groups, as_tensor(self.means), as_tensor(self.factors), strict=True):
                 group.copy_(torch.addmm(mean, group, factor.T))
         return points
 
-    def flattened(self, share: float) -> "Mixture":
+    def flattened(self, share: float = tuning.EVEN_SHARE) -> "Mixture":
         """Move this share of the weight to all components alike."""
         return Mixture((1 - share) * self.weights + share / len(self), self.means, self.factors)
 
@@ -172,10 +193,12 @@ class Mixture:
         """Improve the fit by expectation-maximisation. Each scale is shrunk to its present one, and cannot collapse."""
         columns, share = as_tensor(points.T), as_tensor(weights / weights.sum())
         masses, means, factors = as_tensor(self.weights), as_tensor(self.means)[..., None], as_tensor(self.factors)
-        before, dimension, degrees = factors @ factors.mT, self.dimension, _degrees(self.dimension)
+        before, dimension, degrees = factors, self.dimension, _degrees(self.dimension)
         for _ in range(iterations):
-            centred = columns - means
-            slack = (_inverse(factors) @ centred).square_().sum(1).div_(degrees).add_(1)
+            # In each component's own coordinates, since the covariance of a thin ridge may be beyond float64.
+            inverses = _inverse(factors)
+            centred, earlier = inverses @ (columns - means), inverses @ before
+            slack = centred.square().sum(1).div_(degrees).add_(1)
             fits = (
                 slack.log().mul_(-(degrees + dimension) / 2).add_((masses.log() - _log_determinants(factors))[:, None])
             )
@@ -187,8 +210,9 @@ class Mixture:
             pulled = centred * (pull / pull.sum(1, keepdim=True))[:, None]
             shift = pulled.sum(2, keepdim=True)
             scatter = pulled @ centred.mT - shift @ shift.mT
-            means, factors = means + shift, root((size * scatter + (dimension + 1) * before) / (size + dimension + 1))
-        kept = (masses > 1e-4).numpy()
+            scatter = (size * scatter + (dimension + 1) * earlier @ earlier.mT) / (size + dimension + 1)
+            means, factors = means + factors @ shift, factors @ root(scatter)
+        kept = (masses > tuning.LEAST_WEIGHT).numpy()
         return Mixture(
             masses.numpy()[kept] / masses.numpy()[kept].sum(), means.numpy()[kept, :, 0], factors.numpy()[kept]
         )
@@ -200,8 +224,3 @@ def blend(mixtures: Sequence[Mixture], shares: Sequence[float] | None = None) ->
     weights = np.concatenate([share * part.weights for share, part in zip(shares, mixtures, strict=True)])
     means, factors = np.vstack([part.means for part in mixtures]), np.vstack([part.factors for part in mixtures])
     return Mixture(weights / weights.sum(), means, factors)
-
-
-def free_numbers(dimension: int) -> int:
-    """How many numbers describe one component."""
-    return (dimension + 1) * (dimension + 2) // 2

@@ -1,7 +1,7 @@
 """A proposal that draws one unknown at a time, from a logistic mixture that a small neural network sets.
 
-It follows a thin, curved sheet with several peaks, which would take Student-t components by the hundred. Unknowns
-that the data leave loose are drawn first, and now and then from the prior, so that the whole sheet is explored.
+It follows a thin, curved sheet with several peaks. It is regressed on the log densities that are already known, which
+takes far fewer points than maximum likelihood does, and lets them be sought where the fit is worst.
 """
 
 import math
@@ -15,16 +15,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchkoh.arrays import Array, as_tensor
+from torchkoh.inference.adaptive import tuning
 
-_WIDTH, _PEAKS = 48, 4
 _BLOCK = 1024
-_LOOSE = 0.2
-"""The sd of an unknown's quantile above which it is loose. Under the prior, that sd is 0.29."""
-_PRIOR_WIDTH = 0.6
-"""That of a logistic distribution which is close to a standard normal."""
-_FROM_PRIOR_IF_LOOSE, _FROM_PRIOR_IF_TIGHT = 0.04, 0.005
-# As in a mixture, some draws come from a wide twin.
-_TWIN_SHARE, _TWIN_SCALE, _TWIN_FROM_PRIOR = 0.25, 1.5, 0.5
 
 
 class Peaks(NamedTuple):
@@ -45,7 +38,7 @@ def peaks_at(layers: list[Tensor], features: Tensor) -> Peaks:
     first, first_bias, second, second_bias, last, last_bias, direct = layers
     hidden = functional.silu(torch.addmm(first_bias.flatten(0, 1), first.flatten(0, 1), features.T))
     hidden = functional.silu(torch.baddbmm(second_bias, second, hidden.unflatten(0, first.shape[:2])))
-    logits, centres, log_widths = torch.baddbmm(last_bias, last, hidden).split(_PEAKS, 1)
+    logits, centres, log_widths = torch.baddbmm(last_bias, last, hidden).split(tuning.PEAKS, 1)
     return Peaks(logits.log_softmax(1), centres + direct @ features.T, log_widths.clamp(-12, 2))
 
 
@@ -55,7 +48,7 @@ def _earlier(dimension: int) -> Array:
 
 
 @dataclass
-class Network:
+class NeuralProposal:
     """An autoregressive distribution.
 
     Attributes:
@@ -92,9 +85,13 @@ class Network:
     def _guarded(self, peaks: Peaks, twin: Array, places: slice) -> Peaks:
         """Add a peak like the prior, and widen the others for the points that come from the twin."""
         mean, sd, spread = (part[places, None, None] for part in (self.mean[0], self.sd[0], self.sd[1]))
-        share = np.where(spread > _LOOSE, np.where(twin, _TWIN_FROM_PRIOR, _FROM_PRIOR_IF_LOOSE), _FROM_PRIOR_IF_TIGHT)
-        prior = map(as_tensor, (np.log(share), -mean / sd, np.log(_PRIOR_WIDTH / sd)))
-        wider = peaks.log_widths + as_tensor(twin * math.log(_TWIN_SCALE))
+        share = np.where(
+            spread > tuning.LOOSE,
+            np.where(twin, tuning.NEURAL_TWIN_FROM_PRIOR, tuning.FROM_PRIOR_IF_LOOSE),
+            tuning.FROM_PRIOR_IF_TIGHT,
+        )
+        prior = map(as_tensor, (np.log(share), -mean / sd, np.log(tuning.PRIOR_WIDTH / sd)))
+        wider = peaks.log_widths + as_tensor(twin * math.log(tuning.NEURAL_TWIN_SCALE))
         own = peaks.log_weights + as_tensor(np.log1p(-share)), peaks.centres, wider
         pairs = zip(own, prior, strict=True)
         return Peaks(*(torch.cat([part, more.expand_as(part[:, :1])], 1) for part, more in pairs))
@@ -104,12 +101,14 @@ class Network:
         for features, scores in zip(*(part.split(_BLOCK) for part in self.inputs(points)), strict=True):
             peaks = peaks_at(layers, features)
             core, twin = (self._guarded(peaks, np.array([wide]), slice(None)).log_density(scores) for wide in (0, 1))
-            parts.append(torch.logaddexp(core + math.log1p(-_TWIN_SHARE), twin + math.log(_TWIN_SHARE)))
+            parts.append(
+                torch.logaddexp(core + math.log1p(-tuning.NEURAL_TWIN_SHARE), twin + math.log(tuning.NEURAL_TWIN_SHARE))
+            )
         return torch.cat(parts).numpy() - self.log_volume
 
     def sample(self, count: int, generator: np.random.Generator) -> Array:
         points, every = np.zeros((count, len(self.order))), np.arange(count)
-        twin = generator.random(count) < _TWIN_SHARE
+        twin = generator.random(count) < tuning.NEURAL_TWIN_SHARE
         for place, unknown in enumerate(self.order):
             own = slice(place, place + 1)
             peaks = peaks_at([as_tensor(layer[own]) for layer in self.layers], self.inputs(points)[0])
@@ -120,7 +119,7 @@ class Network:
         return points
 
 
-def new_network(points: Array, weights: Array, generator: np.random.Generator) -> Network:
+def new_network(points: Array, weights: Array, generator: np.random.Generator) -> NeuralProposal:
     """An untrained network, which is close to a Gaussian fit of the weighted points."""
     both, dimension = np.stack([points, ndtr(points)]), points.shape[1]
     mean = np.average(both, 1, weights)
@@ -129,14 +128,16 @@ def new_network(points: Array, weights: Array, generator: np.random.Generator) -
     scaled = as_tensor(((points - mean[0]) / sd[0] * np.sqrt(weights / weights.sum())[:, None])[:, order])
     factor = np.linalg.cholesky((scaled.T @ scaled).numpy() + 1e-9 * np.eye(dimension))
     widths = factor.diagonal()[:, None]
-    slopes, centres = np.tril(-widths * np.linalg.inv(factor), -1), widths * np.linspace(-0.8, 0.8, _PEAKS)
+    gradients, centres = np.tril(-widths * np.linalg.inv(factor), -1), widths * np.linspace(-0.8, 0.8, tuning.PEAKS)
     layers = [
-        earlier * generator.normal(size=(dimension, _WIDTH, 2 * dimension)) / np.sqrt(earlier.sum(2)[..., None] + 1),
-        generator.normal(0, 0.5, (dimension, _WIDTH, 1)),
-        generator.normal(0, _WIDTH**-0.5, (dimension, _WIDTH, _WIDTH)),
-        np.zeros((dimension, _WIDTH, 1)),
-        np.zeros((dimension, 3 * _PEAKS, _WIDTH)),
-        np.hstack([0 * centres, centres, np.log(0.45 * widths).repeat(_PEAKS, 1)])[..., None],
-        np.hstack([slopes, 0 * slopes])[:, None],
+        earlier
+        * generator.normal(size=(dimension, tuning.WIDTH, 2 * dimension))
+        / np.sqrt(earlier.sum(2)[..., None] + 1),
+        generator.normal(0, 0.5, (dimension, tuning.WIDTH, 1)),
+        generator.normal(0, tuning.WIDTH**-0.5, (dimension, tuning.WIDTH, tuning.WIDTH)),
+        np.zeros((dimension, tuning.WIDTH, 1)),
+        np.zeros((dimension, 3 * tuning.PEAKS, tuning.WIDTH)),
+        np.hstack([0 * centres, centres, np.log(0.45 * widths).repeat(tuning.PEAKS, 1)])[..., None],
+        np.hstack([gradients, 0 * gradients])[:, None],
     ]
-    return Network(order, mean.take(order, axis=1), sd.take(order, axis=1), layers)
+    return NeuralProposal(order, mean.take(order, axis=1), sd.take(order, axis=1), layers)
