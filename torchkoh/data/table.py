@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,32 @@ def _folded(name: str) -> str:
 def _without_unit(name: str) -> str:
     match = _WITH_UNIT.fullmatch(name.strip())
     return match[1] if match else name
+
+
+class Typed(NamedTuple):
+    """A column as what it holds.
+
+    Attributes:
+        values: Floats for "number"; `datetime64[ns]` for "date", in UTC if the cells have zones; seconds for
+            "duration", which includes times of day; strings for "text".
+    """
+
+    kind: Literal["number", "date", "duration", "text"]
+    values: NDArray[Any]
+
+
+class Measured(NamedTuple):
+    """A column of an output.
+
+    Attributes:
+        values: NaN where nothing was measured, and the limit where the measurement is censored.
+        sides: -1 where the value lies below its limit, 1 where it lies above, and 0 elsewhere.
+        sds: Those that cells such as `1.4 ± 0.1` give, and NaN elsewhere.
+    """
+
+    values: NDArray[np.float64]
+    sides: NDArray[np.int8]
+    sds: NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -96,6 +122,44 @@ class Table:
         if len(matches) > 1:
             raise InputError(f"{self.origin} has {len(matches)} columns that could be {name!r}. Rename all but one.")
         return matches[0] if matches else None
+
+    def index(self, name: str, taken: Sequence[str] = ()) -> int:
+        """Locate a column that must be there."""
+        if (index := self.find(name, taken)) is None:
+            raise InputError(
+                f"{self.origin} has no column {name!r}; its columns are {listing(self.names or ())}. "
+                f"Rename the column, or change the name in the model.{suggestion(name, self.names or ())}"
+            )
+        return index
+
+    def header(self, name: str, taken: Sequence[str] = ()) -> str:
+        """The header of the column that serves this name."""
+        return (self.names or ())[self.index(name, taken)]
+
+    def unit(self, name: str, taken: Sequence[str] = ()) -> str | None:
+        """The unit of the column that serves this name, if the table gives one."""
+        header = self.header(name, taken).strip()
+        return header.removeprefix(_without_unit(header)).strip(" /()[]") or None
+
+    def labels(self, name: str, taken: Sequence[str] = ()) -> NDArray[np.str_]:
+        """A column of any labels as text. Whole numbers have no decimals."""
+        texts = []
+        for row, cell in enumerate(self.cells.iloc[:, self.index(name, taken)]):
+            if pd.isna(cell) or not str(cell).strip():
+                raise InputError(f"{self.place(row)}: {name!r} is empty. Give every row its label.")
+            texts.append(str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip())
+        return np.array(texts)
+
+    def typed(self, name: str, taken: Sequence[str] = (), *, gaps: bool | NDArray[np.bool_] = False) -> Typed:
+        """The column of an input. It is text only if no cell is a number, so that a mistyped number is an error."""
+        column = self.cells.iloc[:, self.index(name, taken)]
+        if column.dtype.kind == "O" and all(isinstance(cell, str) and _number(cell) is None for cell in column):
+            return Typed("text", self.labels(name, taken))
+        return Typed("number", self.numbers([name], gaps=gaps, taken=taken)[:, 0])
+
+    def measured(self, name: str, taken: Sequence[str] = ()) -> Measured:
+        values = self.numbers([name], gaps=True, taken=taken)[:, 0]
+        return Measured(values, np.zeros(len(values), dtype=np.int8), np.full(len(values), np.nan))
 
     def numbers(
         self, names: Sequence[str], *, gaps: bool | NDArray[np.bool_] = False, taken: Sequence[str] = ()
