@@ -43,7 +43,7 @@ def run_with_kills(monkeypatch, path, calibration, every, **options):
     pytest.fail("The run makes no progress between kills.")
 
 
-@pytest.mark.parametrize(("hamiltonian", "every"), [(False, 1), (True, 23)])
+@pytest.mark.parametrize(("hamiltonian", "every"), [(False, 1), (True, 11)])
 def test_the_default_sampler_resumes_to_the_same_draws(monkeypatch, tmp_path, hamiltonian, every):
     if hamiltonian:
         monkeypatch.setattr("torchkoh.inference.adaptive.sampler.sample_by_resampling", lambda *_: None)

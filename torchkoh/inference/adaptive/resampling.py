@@ -17,7 +17,7 @@ from torchkoh.errors import InputError
 from torchkoh.inference.adaptive import tuning
 from torchkoh.inference.adaptive.mixture import Mixture
 from torchkoh.inference.adaptive.moves import Particles
-from torchkoh.inference.adaptive.proposal import Proposal
+from torchkoh.inference.adaptive.proposal import Proposal, has_heavy_tails
 from torchkoh.inference.adaptive.tuning import Budget, free_numbers
 from torchkoh.inference.adaptive.weights import Weighted, effective_size, log_mean, normalised
 from torchkoh.inference.diagnostics import LEAST_BULK_ESS, convergence_figures, convergence_progress
@@ -188,7 +188,9 @@ def sample_by_resampling(session: Session, proposal: Proposal, budget: Budget) -
         guess, afresh, figures = attempt.guessed_ess, False, {"ess": attempt.guessed_ess}
         if (spent := session.density._tally.evaluations > budget.evaluations) or guess >= needed:
             draws = attempt.draws()
-            done, figures = progress_of(draws, session), convergence_figures(draws._diagnostics)
+            unchecked = not session.density.differentiable and has_heavy_tails(np.concatenate(draws.points))
+            done = progress_of(draws, session, tuning.TAIL_CAUTION if unchecked else 1)
+            figures = convergence_figures(draws._diagnostics)
             afresh = done > 1 and not _is_confirmed(session, proposal, attempt, draws, budget)
             proposal.doubts += afresh
             if spent or (done > 1 and not afresh):
