@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchkoh.data.numerals import GROUPED, Unreadable, parse, plain_signs
+from torchkoh.data.numerals import GROUPED, Unreadable, compound, parse, plain_signs
 
 EXACT = " "
 """Put before a number whose point is certainly decimal, as in a workbook. Cells of text are stripped."""
@@ -34,6 +34,14 @@ def _transposed(rows: Iterable[list[str]], width: int) -> list[str]:
         for column, cells in zip(pieces, zip(*block, strict=True), strict=True):
             column.append("\n".join(cells))
     return ["\n".join(pieces.pop()) for _ in range(width)][::-1]
+
+
+def _numbers_in(text: str) -> str:
+    """A column with plain signs, and with the numbers of limits and other compounds on lines of their own."""
+    text = plain_signs(text)
+    if text.isascii() and not any(sign in text for sign in ("<", ">", "+/", "+-", "i", "j")):
+        return text
+    return "\n".join("\n".join(found.numbers) if (found := compound(cell)) else cell for cell in text.split("\n"))
 
 
 def _shown(text: str) -> set[str]:
@@ -62,20 +70,28 @@ def _decimal_mark(text: str, own: set[str], in_file: set[str], semicolons: bool)
 def _cell(cell: str, mark: str, doubtful: str, stated: bool) -> float | str:
     if any(each in cell and _HAS_DOUBTFUL[each].match(plain_signs(cell)) for each in doubtful):
         return Unreadable(cell).because(
-            "whose mark may be decimal or may group thousands. State decimal='.' or decimal=',' (see read_table)."
+            "whose mark may be decimal or may group thousands. State decimal='.' or decimal=',' (see read_table), "
+            "or write it with a decimal point and no groups."
         )
     value = parse(cell, "." if cell.startswith(EXACT) else mark)
     if value is None and not stated:
         value = parse(cell, _OTHER[mark])
     if value is not None:
         return value
+    if found := compound(cell):
+        numbers = [_cell(number, mark, doubtful, stated) for number in found.numbers]
+        if unreadable := [number for number in numbers if isinstance(number, Unreadable)]:
+            return Unreadable(cell).because(unreadable[0].reason)
+        values = [number for number in numbers if isinstance(number, float)]
+        if len(values) == len(numbers) and ("," in cell or values != list(map(parse, found.numbers))):
+            return found.written(values)
     if cell.startswith("="):
         return Unreadable(cell).because("a formula without a stored value. Recalculate it in a spreadsheet and save.")
     return cell
 
 
 def _column(text: str, mark: str, doubtful: str, stated: bool) -> NDArray[Any]:
-    doubtful = "".join(each for each in doubtful if each in text and _HAS_DOUBTFUL[each].search(plain_signs(text)))
+    doubtful = "".join(each for each in doubtful if each in text and _HAS_DOUBTFUL[each].search(_numbers_in(text)))
     if not doubtful and "_" not in text and _OTHER[mark] not in text:
         cells = text.replace(",", ".").split("\n")
         with suppress(ValueError):
@@ -93,8 +109,9 @@ def convert(rows: Iterable[list[str]], width: int, decimal: str | None, *, semic
     if decimal or not (semicolons or any("," in text for text in texts)):
         marks = [(decimal or ".", "")] * width
     else:
-        shown = [_shown(plain_signs(text)) for text in texts]
+        numbers = list(map(_numbers_in, texts))
+        shown = list(map(_shown, numbers))
         in_file = set().union(*shown)
-        marks = [_decimal_mark(text, own, in_file, semicolons) for text, own in zip(texts, shown, strict=True)]
+        marks = [_decimal_mark(text, own, in_file, semicolons) for text, own in zip(numbers, shown, strict=True)]
     columns = (_column(text, *mark, stated=bool(decimal)) for text, mark in zip(texts, marks, strict=True))
     return pd.DataFrame({index: pd.Series(column, dtype=column.dtype) for index, column in enumerate(columns)})

@@ -18,7 +18,6 @@ _OTHER_FORMATS = {
     (b"\xd0\xcf\x11\xe0",): "an old or encrypted Excel file. Save it as plain .xlsx or as CSV",
     (b"\x89HDF", b"CDF\x01", b"CDF\x02"): "an HDF5 or netCDF file. Load it yourself and pass the columns",
     (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"): "a MATLAB file. Load it yourself and pass the columns",
-    (b"PAR1\x15",): "a Parquet file. Pass pandas.read_parquet(path) instead",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which can run code. Save the table as CSV",
     (b"%PDF-", b"{\\rtf", b"<?xml", b"<!DOCTYPE", b"<html"): "a document. Save the table as CSV",
 }

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torchkoh.data.limits import require_shape
-from torchkoh.data.numerals import is_numeral, is_value
+from torchkoh.data.numerals import COMPOUND_SIGN, compound, is_numeral, is_value
+from torchkoh.data.times import is_time
 
 WHITESPACE = " "
 _COMMENT = re.compile(r"\s*\"?(?:#(?!N/?A\b|[A-Z/0]+[!?])|%|!|//)[#%!]*", re.IGNORECASE)
@@ -14,7 +15,10 @@ _RULE = re.compile(r"(?=[-=_~+|:,;\s─━═┼]*$).*(?:[-=_~]{3}|[─━═]).
 _REMARK = re.compile(r"(?<=\d)\s+[#!](?!N/?A\b|[A-Z/0]+[!?])(?:\s|[a-z]).*", re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"(?!\S)|([^ \t\f]+)')
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_MAY_HAVE_PHRASE = re.compile(rf"{COMPOUND_SIGN.pattern}|:|(?i:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)")
+_STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+]?[.,]?\d')
 _MOST_LINES_IN_CELL = 50
+_MOST_WORDS_IN_PHRASE = 6
 
 
 class Row(NamedTuple):
@@ -57,6 +61,32 @@ def _unless_numeral(word: str) -> list[str]:
     return word.split() if "\u00a0" in word and not is_numeral(word) else [word]
 
 
+def _is_phrase(words: Sequence[str]) -> bool:
+    text = " ".join(words)
+    if is_numeral(words[-1]) and words[-1].startswith(("+", "-")) and ":" in text:  # A value, or a zone?
+        return False
+    return bool(compound(text)) or (is_time(text) and (len(words) > 2 or not is_numeral(words[0]) or ":" in text))
+
+
+def with_phrases(row: Row) -> Row:
+    """Join the words that spaces split from one cell, as in 2024-01-31 14:05, < 0.5 and 1.4 ± 0.1."""
+    if row.comment is not None or not _MAY_HAVE_PHRASE.search(row.text):
+        return row
+    words, cells, start = row.cells, [], 0
+    plain = list(map(is_value, words))
+    while start < len(words):
+        ends = range(min(start + _MOST_WORDS_IN_PHRASE, len(words)), start + 1, -1)
+        end = next((end for end in ends if not all(plain[start:end]) and _is_phrase(words[start:end])), start + 1)
+        cells.append(" ".join(words[start:end]))
+        start = end
+    return row._replace(cells=cells)
+
+
+def _is_date_and_number(cell: str) -> bool:
+    date, _, number = cell.rpartition(" ")
+    return number.lstrip("+-<>").isdigit() and is_time(date.strip())
+
+
 def _vote(line: str) -> str | None:
     """The separator that one line suggests, or None if the line has no number."""
     words = split(line, WHITESPACE)
@@ -64,15 +94,29 @@ def _vote(line: str) -> str | None:
     for separator in ";\t|,":
         cells = split(line, separator) if separator in line else []
         found = sum(map(is_numeral, cells))
+        if numerals and any(" " in cell and is_time(cell) for cell in cells):
+            return separator
         if not found or (separator == "\t" and any(cell.endswith(",") for cell in cells)):
             continue
         if separator == "," and any(re.fullmatch(r"\d+\s+[-+]?\d{1,2}", cell) for cell in cells) and numerals > 1:
+            continue
+        if separator == "," and _is_date_and_number(cells[0]):
             continue
         if all(map(is_value, cells)) and (separator != "," or len(words) == 1 or numerals < len(words)):
             return separator
         if numerals < len(words) and (separator != "," or found >= numerals):
             return separator
     return WHITESPACE if numerals else None
+
+
+def first_block(lines: Sequence[str], rows: int) -> Sequence[str]:
+    """The lines up to the end of the first run of so many rows, so that what follows them has no vote."""
+    run = 0
+    for position, line in enumerate(lines, 1):
+        run = run + 1 if _STARTS_WITH_NUMBER.match(line) else 0
+        if run == max(rows, 3):
+            return lines[:position]
+    return lines
 
 
 def find_separator(lines: Sequence[str]) -> str:
@@ -84,7 +128,8 @@ def find_separator(lines: Sequence[str]) -> str:
             numerals = sum(map(is_numeral, cells := split(line[:2000], separator)))
             votes[separator] += 3 if 2 * numerals > sum(map(bool, cells)) else 1
     if not any(votes.values()):
-        return next((separator for separator in votes if filled and separator in filled[0]), WHITESPACE)
+        line = next(iter(filled), None) or next((line for line in reversed(lines) if line.strip()), "")
+        return next((separator for separator in votes if separator in line), WHITESPACE)
     separator = max(votes, key=votes.__getitem__)
     if separator == "\t":
         # Tabs that only align columns come in runs of any length; tabs that separate them come in a fixed number.

@@ -4,19 +4,19 @@ import re
 from collections.abc import Sequence
 
 from torchkoh.data.delimited import WHITESPACE, Row, split
-from torchkoh.data.numerals import is_missing, is_numeral
+from torchkoh.data.numerals import is_missing, is_numeral, is_undetected
 
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 _UNIT = re.compile(
-    r"[-–%]?|\(.*\)|\[.*\]|°.?|\S*[/^²³·]\S*|[pnuµμmckMG]?(?:m|s|g|N|Pa|J|W|V|A|K|Hz|mol|L|l|bar|eV|Nm)\d?"
-    r"|(?i:h|hr|min|sec|deg[CF]?|rad|ft|in|lbf?|psi|ksi|rpm|ppm|units?|(?:second|meter|metre|hour|day|year)s?)"
+    r"[-–%]?|\(.*\)|\[.*\]|°.?|\S*[/^²³·]\S*|[pnuµμmckMG]?(?:m|s|g|N|Pa|J|W|V|A|K|Hz|mol|L|l|bar|eV|Nm|Ω|[Oo]hms?)\d?"
+    r"|(?i:h|hr|min|sec|deg[CF]?|rad|ft|in|lbf?|psi|ksi|rpm|pp[mb]|units?|(?:second|meter|metre|hour|day|year)s?)"
 )
 _MISTYPED = re.compile(r"[-+−<>~≈]?\s*(?:[.,]?\d(?!/[^\W\d])|[OolI][.,]\d).*")
 
 
 def is_mistyped(cell: str) -> bool:
-    """Tell what starts like a number, such as 1.O or <0.5, from a name or a unit, such as x1 or 1/s."""
-    return bool(_MISTYPED.fullmatch(cell.strip()))
+    """Tell what stands for a number, such as 1.O or ND, from a name or a unit, such as x1 or 1/s."""
+    return bool(_MISTYPED.fullmatch(cell.strip())) or is_undetected(cell)
 
 
 def is_words(cells: Sequence[str]) -> bool:
@@ -25,8 +25,21 @@ def is_words(cells: Sequence[str]) -> bool:
     return not any(map(is_numeral, filled)) and not all(map(is_mistyped, filled))
 
 
+def is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
+
+
 def is_units(cells: Sequence[str]) -> bool:
-    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+    days = cells.count("d") if any("/" in cell for cell in cells) else 0  # Alone, d is as likely a name.
+    return 2 * (sum(map(is_unit, cells)) + days) > len(cells)
+
+
+def units_in(cells: Sequence[str]) -> tuple[str, ...]:
+    """The units on a line under the header, without their brackets, or none if it does not look like units."""
+    if not any(cell and is_unit(cell) for cell in cells):
+        return ()
+    bare = (cell[1:-1].strip() if _BRACKETED.fullmatch(cell) else cell for cell in cells)
+    return tuple("" if cell in ("-", "–") else cell for cell in bare)
 
 
 def _with_units_attached(cells: Sequence[str]) -> list[str]:

@@ -6,8 +6,9 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
+from torchkoh.data.containers import from_mapping, record_columns
 from torchkoh.data.limits import require_shape
-from torchkoh.data.table import Table, from_mapping
+from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, warn
 
 
@@ -46,13 +47,14 @@ def _table(columns: dict[str, list[Any]], origin: str) -> Table:
 
 def _from_rows(rows: list[Any], origin: str) -> Table:
     if all(isinstance(row, dict) for row in rows):
-        names = dict.fromkeys(name for row in rows for name in row)
-        require_shape(origin, len(rows), len(names))
-        return _table({name: [row.get(name) for row in rows] for name in names}, origin)
+        return _table(record_columns(rows, origin), origin)
     rows = [row if isinstance(row, list) else [row] for row in rows]
     for position, row in enumerate(rows, 1):
         if len(row) != len(rows[0]):
-            raise InputError(f"{origin}, row {position}: {len(row)} cells, where {len(rows[0])} were expected.")
+            raise InputError(
+                f"{origin}, row {position}: {len(row)} cells, where {len(rows[0])} were expected. "
+                "Write null for a missing value."
+            )
     return replace(
         _table({str(index): list(cells) for index, cells in enumerate(zip(*rows, strict=True))}, origin), names=None
     )

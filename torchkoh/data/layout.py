@@ -6,11 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from torchkoh.data.columns import convert
-from torchkoh.data.delimited import WHITESPACE, Row
-from torchkoh.data.headers import is_mistyped, is_units, is_words, names_in
+from torchkoh.data.delimited import WHITESPACE, Row, with_phrases
+from torchkoh.data.headers import is_mistyped, is_units, is_words, names_in, units_in
 from torchkoh.data.limits import require_shape
 from torchkoh.data.numerals import is_missing, is_numeral, is_value
-from torchkoh.data.table import Table
+from torchkoh.data.table import Header, Table
+from torchkoh.data.times import is_time, time_kind
 from torchkoh.errors import InputError, warn
 
 _SUMMARY = re.compile(
@@ -19,6 +20,8 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _REMEDY = "Correct it, or pass over the lines above the table with skip= and name its columns= (see read_table)."
+_NUMBERED_ID = re.compile(r"#(?:[^\s#].*|\s+\d+)")
+_OF_IDS = re.compile(r"(?i)(?:.*[\W_])?(?:id|sample|specimen|label|name)")
 _LONGEST_FOOTER = 50
 
 
@@ -43,7 +46,9 @@ class _Layout:
     Attributes:
         width: The number of columns.
         numeric: The columns that mostly hold numbers.
+        dated: The columns that mostly hold dates or times.
         headers: The lines that could name the columns, the likeliest first.
+        units: Those under each of these lines.
         start: The position of the first row of data.
         lines: The line of each row that `body` has given.
     """
@@ -52,7 +57,10 @@ class _Layout:
         self.origin, self.separator, self.renamed = origin, separator, renamed
         self.lines: list[int] = []
         rows = [row for row in head if row.comment is None]
-        sample = [row.cells for row in rows if any(map(is_numeral, row.cells))] or [row.cells for row in rows[1:]]
+        sample = [row.cells for row in rows if any(map(is_numeral, row.cells))]
+        sample = (
+            sample or [row.cells for row in rows if any(map(is_time, row.cells))] or [row.cells for row in rows[1:]]
+        )
         if not sample:
             raise InputError(f"{origin} has no rows of numbers. Give at least one.")
         votes = Counter[int]()
@@ -73,9 +81,16 @@ class _Layout:
             for index, column in enumerate(zip(*sample, strict=True))
             if 2 * sum(map(is_numeral, column)) >= max(1, sum(not is_missing(cell) for cell in column))
         ]
+        self.dated = [
+            index
+            for index, column in enumerate(zip(*sample[-20:], strict=True))
+            if not is_numeral(column[-1]) and 2 * sum(bool(time_kind(cell)) for cell in column) > len(column)
+        ]
         self.spare = self.width - max(_filled_width(cells) for cells in sample)
         self.headers: list[list[str]] = []
+        self.units: list[tuple[str, ...]] = []
         self.start = self._read_top(head)
+        self._check_top(head[: self.start], sample)
 
     def _refuse(self, row: Row, cause: str) -> InputError:
         return InputError(f"{self.origin}, line {row.line}: {cause}")
@@ -87,12 +102,17 @@ class _Layout:
             for position, cells in full if self.numeric else ():
                 if all(index < len(cells) and accept(cells[index]) for index in self.numeric):
                     return position
-        return next((position for position, cells in rows if not is_words(cells)), rows[-1][0])
+        labels_only = [position for position, cells in full if not self.numeric and len(cells) == self.width][1:]
+        firsts = (position for position, cells in rows if self._is_dated(cells) or not is_words(cells))
+        return next(chain(firsts if self.numeric or self.dated else (), labels_only), rows[-1][0])
+
+    def _is_dated(self, cells: Sequence[str]) -> bool:
+        return len(cells) == self.width and any(time_kind(cells[index]) for index in self.dated)
 
     def _is_words(self, cells: Sequence[str]) -> bool:
         """A row's label does not make it words if its numbers are mistyped or marked as missing."""
         numbers = [cells[index] for index in self.numeric] if len(cells) == self.width else []
-        return is_words(cells) and (not any(numbers) or is_words(numbers))
+        return is_words(cells) and (not any(numbers) or is_words(numbers)) and not self._is_dated(cells)
 
     def _names(self, row: Row) -> list[str] | None:
         for width in range(self.width, self.width - self.spare - 1, -1):
@@ -117,6 +137,10 @@ class _Layout:
         order = sorted(found, key=lambda at: (is_units(found[at]) and at - 1 in found, at not in plain, -at))
         order = order if any(not is_units(found[at]) for at in plain) or len(plain) < 2 else sorted(plain)
         self.headers = [found[position] for position in order]
+        below = [found.get(at, row.cells if row.comment is None else []) for at, row in enumerate(top)]
+        for at in order:
+            lines = [cells for cells in below[at + 1 : at + 3] if len(cells) == self.width and self._is_words(cells)]
+            self.units.append(next(filter(None, (units_in(cells) for cells in lines if cells != found[at])), ()))
         header = min((at for at in order if found[at] == self.headers[0]), default=-1)
         for position, row in enumerate(top):
             if row.comment is not None or position in found:
@@ -130,13 +154,43 @@ class _Layout:
                 raise self._refuse(
                     row,
                     f"{_quoted(row)} has {_filled_width(row.cells)} name(s), but the rows have {self.width} cells. "
-                    f"If the rows were split wrongly, state separator=. {_REMEDY}",
+                    "Name every column, in the file or with columns= (see read_table). If the rows were split wrongly, "
+                    "state separator=, and if the line is a title, pass over it with skip=.",
                 )
             elif header >= 0 and (not is_words(row.cells) or self._is_failed_run(row.cells)):
                 return position
         if self.width == 1 and len(plain) > 1 and not is_units(found[plain[-1]]):
             raise self._refuse(top[plain[-1]], f"{_quoted(top[plain[-1]])} is not a number. {_REMEDY}")
         return len(top)
+
+    def _check_top(self, top: list[Row], sample: list[list[str]]) -> None:
+        """Refuse a header whose names may have slid to the left, and rows that were taken for comments."""
+        names = self.headers[0] if self.headers else []
+        header = next((at for at, row in enumerate(top) if names and self._names(row) == names), -1)
+        count, last = _filled_width(names), self.width - self.spare
+        short = names and names[0] and top[header].text and not self.renamed and count < last
+        if short and all(cells[count] for cells in sample if not self._is_words(cells)):
+            raise self._refuse(
+                top[header],
+                f"the header has {count} name(s), but the rows have {last} cells, so it is not known which column "
+                "lacks one. Name every column, in the file or with columns= (see read_table).",
+            )
+        for row in top[header + 1 :]:
+            if row.comment is not None:
+                self._require_comment(row)
+
+    def _require_comment(self, row: Row) -> None:
+        """Refuse a line that fits the table and whose # may be the start of a label."""
+        cells = row.cells
+        if len(cells) != self.width or not _NUMBERED_ID.fullmatch(cells[0]):
+            return
+        numbers, rest = [cells[index] for index in self.numeric if index], cells[0][1:].strip()
+        of_ids = bool(self.headers and _OF_IDS.fullmatch(self.headers[0][0]))
+        switched_off = (0 in self.numeric or 0 in self.dated) and not of_ids
+        if not switched_off and (rest.isdigit() or (any(numbers) and not is_words(numbers))):
+            raise self._refuse(
+                row, f"{_quoted(row)} may be a row or a comment. Take the # off a row's label; start a comment with ##."
+            )
 
     def _is_failed_run(self, cells: Sequence[str]) -> bool:
         """A label, and nothing in the columns of numbers."""
@@ -154,17 +208,21 @@ class _Layout:
         cells, width = row.cells, self.width
         if len(cells) == width:
             return cells
+        if self.separator == WHITESPACE and len(joined := with_phrases(row).cells) == width:
+            return joined
         if any(cells[width:]) or len(cells) <= max(self.numeric, default=0):
-            raise self._refuse(
-                row,
-                f"{len(cells)} cells, where {width} were expected, in {_quoted(row)}. Write NA for a missing value, "
-                "quote a cell that holds the separator, and start a remark with #.",
-            )
+            if _is_prose(row) and self.lines:
+                remedy = f"If the table ends here, pass rows={len(self.lines)} (see read_table). Start a remark with #."
+            elif len(cells) > width:
+                remedy = "Quote a cell that holds the separator, and start a remark with #."
+            else:
+                remedy = "Give a cell for every column, with NA for what was not measured."
+            raise self._refuse(row, f"{len(cells)} cells, where {width} were expected, in {_quoted(row)}. {remedy}")
         return cells[:width] + [""] * (width - len(cells))
 
     def _may_be_footer(self, row: Row) -> bool:
         first = next(filter(None, row.cells))
-        if is_value(first) or is_mistyped(first):
+        if is_value(first) or is_mistyped(first) or self._is_dated(row.cells) or not (self.numeric or self.dated):
             return False
         if _SUMMARY.fullmatch(first):
             return True
@@ -191,8 +249,7 @@ class _Layout:
         held: list[Row] = []
         for row in rows:
             if row.comment is not None:
-                if 0 not in self.numeric and len(row.cells) == self.width and re.fullmatch(r"#\d+", row.cells[0]):
-                    raise self._refuse(row, f"{_quoted(row)} may be a row or a comment. Remove the # or the line.")
+                self._require_comment(row)
             elif row.cells in self.headers:
                 continue
             elif self.lines and len(held) < _LONGEST_FOOTER and self._may_be_footer(row):
@@ -201,8 +258,9 @@ class _Layout:
                 for each in (*held, row):
                     if each is not row and re.match("(?i)(?:grand |sub)?total", each.cells[0]):
                         raise self._refuse(each, f"{_quoted(each)} is a total among the rows. Remove it.")
+                    cells = self._fitted(each)
                     self.lines.append(each.line)
-                    yield self._fitted(each)
+                    yield cells
                 held.clear()
                 require_shape(self.origin, len(self.lines), self.width)
         self._leave_out(held)
@@ -229,9 +287,54 @@ def _numbered_header(head: list[Row]) -> int:
     return 0 if is_counting and not any(cell.isdigit() for cell in head[1].cells) else -1
 
 
-def arrange(rows: Iterator[Row], origin: str, separator: str, decimal: str | None, *, renamed: bool) -> Table:
-    """Make a table of the rows of a text file or a sheet. `renamed` says that the user names the columns."""
-    head = _head(rows)
+def _as_data(row: Row) -> Row:
+    """In a table that has no other rows, a # starts a label."""
+    rest = row.cells[1:]
+    is_row = rest and _NUMBERED_ID.fullmatch(row.cells[0]) and (any(map(is_numeral, rest)) or all(map(is_value, rest)))
+    return row._replace(comment=None) if is_row and (any(rest) or row.cells[0][-1].isdigit()) else row
+
+
+def _has_phrases(head: list[Row], columns: int | None) -> bool:
+    """Tell whether spaces split cells such as a date with its time, which they do unless each word has a name."""
+    phrased = [with_phrases(row) for row in head]
+    widths = Counter(len(row.cells) for row in phrased if row.comment is None and not row.cells[0].endswith(":"))
+    for position, row in reversed(list(enumerate(head))):
+        joined = phrased[position].cells
+        if len(joined) < len(row.cells) and widths[len(joined)] == max(widths.values(), default=1):
+            if columns is not None:
+                return columns != len(row.cells)
+            for above in reversed(head[:position]):
+                if is_words(above.cells) and not any(map(is_time, above.cells)):
+                    if names_in(above, len(row.cells), WHITESPACE):
+                        return False
+                    if names_in(above, len(joined), WHITESPACE):
+                        break
+            return True
+    return False
+
+
+def _first_rows(head: list[Row], count: int) -> list[Row]:
+    """The head up to the end of the first run of so many rows, so that a block after them does not shape the table."""
+    run, width = 0, 0
+    for position, row in enumerate(head, 1):
+        if row.comment is None:
+            cells = row.cells
+            is_row = is_numeral(cells[0]) or is_time(cells[0]) or 2 * sum(map(is_numeral, cells)) > len(cells)
+            run, width = is_row * (1 + run * (len(cells) == width)), len(cells)
+            if run == max(count, 3):
+                return head[:position]
+    return head
+
+
+def arrange(
+    rows: Iterator[Row], origin: str, separator: str, decimal: str | None, *, columns: int | None, count: int | None
+) -> Table:
+    """Make a table of the rows of a text file or a sheet, or of the first `count`. The user named so many `columns`."""
+    head, renamed = _head(rows), columns is not None
+    if not any(row.comment is None and any(map(is_numeral, row.cells)) for row in head):
+        head = _head(rows := map(_as_data, chain(head, rows)))
+    if separator == WHITESPACE and _has_phrases(head, columns):
+        head = _head(rows := map(with_phrases, chain(head, rows)))
     if (numbered := _numbered_header(head)) == 1:
         rows = (row._replace(cells=row.cells[1:]) for row in chain(head[1:], rows) if any(row.cells[1:]))
         head = _head(rows)
@@ -240,19 +343,25 @@ def arrange(rows: Iterator[Row], origin: str, separator: str, decimal: str | Non
             f"{origin}, line {head[0].line}: 0, 1, 2, ... may label the columns or be a row. Pass skip={head[0].line} "
             "for labels, or columns=[...] for a row (see read_table)."
         )
+    if count is not None:
+        first = _first_rows(head, count)
+        head, rows = first, chain(head[len(first) :], rows)
     layout = _Layout(origin, head, separator, renamed)
     body = layout.body(chain(islice(head, layout.start, None), rows))
-    cells = convert(body, layout.width, decimal, semicolons=separator == ";")
+    cells = convert(islice(body, count), layout.width, decimal, semicolons=separator == ";")
     if not layout.lines:
         raise InputError(f"{origin} has no rows. Give at least one.")
-    headers = [tuple(names) for names in layout.headers]
     # Separators at the ends of the lines, and the margins of a sheet, leave columns with neither names nor cells.
     written = {
         index for row in head[layout.start :] if row.comment is None for index, cell in enumerate(row.cells) if cell
     }
-    written |= {index for index, name in enumerate(headers[0] if headers else ()) if name}
+    written |= {index for index, name in enumerate(layout.headers[0] if layout.headers else ()) if name}
     inside = range(min(written), max(written) + 1)
     kept = [index for index in range(layout.width) if index in inside or cells[index].notna().any()]
-    headers = [tuple(names[index] for index in kept) for names in headers]
+    headers = [
+        Header(*(tuple(line[index] for index in kept) if line else () for line in lines))
+        for lines in zip(layout.headers, layout.units, strict=True)
+    ]
     cells = cells[kept].set_axis(range(len(kept)), axis=1)
-    return Table(origin, cells, headers[0] if headers else None, layout.lines, tuple(headers[1:]))
+    names, units = headers[0] if headers else (None, ())
+    return Table(origin, cells, names, layout.lines, tuple(headers[1:]), units)

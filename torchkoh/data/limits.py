@@ -11,7 +11,7 @@ MOST_CELLS = 50_000_000
 
 def require_within(origin: str, count: int, most: int, what: str, remedy: str = "") -> None:
     if count > most:
-        remedy = remedy or "Check that it is the right file, and keep only the rows and columns that you need."
+        remedy = remedy or "Check that it is the right file, and that it holds nothing but this table."
         raise InputError(f"{origin} has {count:,} {what}, over the limit of {most:,}. {remedy}")
 
 

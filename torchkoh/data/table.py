@@ -1,61 +1,39 @@
-"""A table of cells, and the matching of its columns to names."""
+"""A table of cells, whose columns are asked for by name."""
 
 import re
-import sys
-import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchkoh.data.numerals import Unreadable, parse
+from torchkoh.data.numerals import BadCell
+from torchkoh.data.spellings import Match, Spellings
+from torchkoh.data.values import Measured as Measured
+from torchkoh.data.values import Part, column_kind, holds_complex, read_labels, read_measured, read_typed
+from torchkoh.data.values import Typed as Typed
 from torchkoh.errors import InputError, listing, suggestion
 
-_WITH_UNIT = re.compile(r"(.+?)(?:\s*\([^()]*\)|\s*\[[^][]*\]|\s+/\s+\S+)")
+_PARTS: dict[str, Part] = {".real": "real", ".imag": "imag"}
+_OF_TIME = re.compile(r"(?i)^t(?![a-z])|time|date|day|hour|minute|second|elapsed")
 
 
-def _folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name.removeprefix("'")).casefold().replace("_", " ").split())
+class Header(NamedTuple):
+    """A line of names, and the units under it, if there are any."""
 
-
-def _without_unit(name: str) -> str:
-    match = _WITH_UNIT.fullmatch(name.strip())
-    return match[1] if match else name
-
-
-class Typed(NamedTuple):
-    """A column as what it holds.
-
-    Attributes:
-        values: Floats for "number"; `datetime64[ns]` for "date", in UTC if the cells have zones; seconds for
-            "duration", which includes times of day; strings for "text".
-    """
-
-    kind: Literal["number", "date", "duration", "text"]
-    values: NDArray[Any]
-
-
-class Measured(NamedTuple):
-    """A column of an output.
-
-    Attributes:
-        values: NaN where nothing was measured, and the limit where the measurement is censored.
-        sides: -1 where the value lies below its limit, 1 where it lies above, and 0 elsewhere.
-        sds: Those that cells such as `1.4 ± 0.1` give, and NaN elsewhere.
-    """
-
-    values: NDArray[np.float64]
-    sides: NDArray[np.int8]
-    sds: NDArray[np.float64]
+    names: tuple[str, ...]
+    units: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Table:
     """Cells that are not yet known to be numbers.
+
+    A name such as `Z.real` or `Z.imag` stands for that part of a complex column, or for one of a pair of columns.
 
     Attributes:
         origin: What to call the table in a message.
@@ -63,13 +41,23 @@ class Table:
         names: The header, or None if there is none.
         lines: The line of the file on which each row stands, or None if the table is not from a file.
         other_headers: Other lines above the rows that could be the header. The model's names settle which one is.
+        units: Those given apart from the names, one for each column, or none at all.
+        file: The path as it was given, if the table came from a file.
+        sheet: The name of the sheet, if the table came from a workbook.
+        time_index: The times of a pandas index that has no name.
+        column_lines: The lines of the columns whose cells do not stand on their rows' lines, as in long form.
     """
 
     origin: str
     cells: pd.DataFrame
     names: tuple[str, ...] | None
     lines: Sequence[int] | None = None
-    other_headers: tuple[tuple[str, ...], ...] = ()
+    other_headers: tuple[Header, ...] = ()
+    units: tuple[str, ...] = ()
+    file: str | None = None
+    sheet: str | None = None
+    time_index: pd.Index | None = None
+    column_lines: Mapping[int, Sequence[int]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -78,59 +66,98 @@ class Table:
     def width(self) -> int:
         return self.cells.shape[1]
 
-    def place(self, row: int) -> str:
-        return f"{self.origin}, " + (f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}")
+    def place(self, row: int, column: int = -1) -> str:
+        lines = self.column_lines.get(column, self.lines)
+        return f"{self.origin}, " + (f"row {row + 1}" if lines is None else f"line {lines[row]}")
 
     def named(self, order: Sequence[str]) -> "Table":
-        """Give a table without a header these names, by position."""
-        if self.names is not None:
-            readings = [self, *(replace(self, names=names, other_headers=()) for names in self.other_headers)]
-            return max(readings, key=lambda table: sum(bool(table._matches(name, ())) for name in order))
-        if self.width != len(order):
-            raise InputError(
-                f"{self.origin} has {self.width} column(s) and no header, but {len(order)} were expected, in the "
-                f"order {listing(order)}. Add a header, or give exactly those columns."
-            )
-        return Table(self.origin, self.cells, tuple(order), self.lines)
+        """Settle the header by the names that are wanted. A table without one gets them by position."""
+        if self.names is None:
+            if self.width != len(order):
+                raise InputError(
+                    f"{self.origin} has {self.width} column(s) and no header, but {len(order)} were expected, in the "
+                    f"order {listing(order)}. Add a header, or give exactly those columns."
+                )
+            return replace(self, names=tuple(order))
+        if self.other_headers and self._missing(order):
+            others = (replace(self, names=names, units=units, other_headers=()) for names, units in self.other_headers)
+            return min([self, *others], key=lambda table: len(table._missing(order)))
+        return self if self.time_index is None else self._with_time_index(order)
+
+    def _missing(self, order: Sequence[str]) -> list[str]:
+        return [name for name in order if not (self._matches(name, order)[0] or self._spellings.parts(name, "real"))]
+
+    def _with_time_index(self, order: Sequence[str]) -> "Table":
+        """The index serves the one name that is missing, unless a column that is left over could be meant."""
+        missing, names = self._missing(order), self.names or ()
+        if len(missing) != 1:
+            return self
+        used = {match.column for name in order for match in self._matches(name, order)[0]}
+        for index in set(range(self.width)) - used:
+            kind = column_kind(self.cells.iloc[:, index])
+            if kind != "text" and (
+                kind != "number" or _OF_TIME.search(names[index]) or not _OF_TIME.search(missing[0])
+            ):
+                return self
+        cells = self.cells.set_axis(range(self.width), axis=1)
+        cells[self.width] = self.time_index
+        units = (*self.units, "") if self.units else ()
+        return replace(self, cells=cells, names=(*names, *missing), units=units, time_index=None)
 
     @cached_property
-    def _spellings(self) -> list[dict[str, list[int]]]:
-        """The columns by exact name, by name without a unit, and by both regardless of case and spaces."""
-        spellings: list[dict[str, list[int]]] = [{}, {}, {}, {}]
-        for index, name in enumerate(self.names or ()):
-            bare = _without_unit(name)
-            for columns, key in zip(spellings, (name, bare, _folded(name), _folded(bare)), strict=True):
-                columns.setdefault(key, []).append(index)
-        return spellings
+    def _spellings(self) -> Spellings:
+        return Spellings(self.names or ())
 
-    def _matches(self, name: str, taken: Sequence[str]) -> list[int]:
-        header, (exact, *looser) = self.names or (), self._spellings
-        if name in exact:
-            return exact[name]
-        for columns, key in zip(looser, (name, _folded(name), _folded(name)), strict=True):
-            if matches := [
-                index
-                for index in columns.get(key, ())
-                if header[index] not in taken and ((bare := _without_unit(header[index])) == name or bare not in taken)
-            ]:
-                return matches
-        return []
+    def _matches(self, name: str, taken: Sequence[str]) -> tuple[list[Match], Part | None]:
+        """The columns that could serve the name, and the part to take of them if they are complex."""
+        spellings, base, part = self._spellings, name[:-5], _PARTS.get(name[-5:])
+        if name not in (self.names or ()):
+            taken = [*taken, *(other[:-5] for other in taken if other[-5:] in _PARTS and other[:-5] != base)]
+        if (found := spellings.matches(name, taken)) or not part:
+            return found, None
+        whole = [each for each in spellings.matches(base, taken) if holds_complex(self.cells.iloc[:, each.column])]
+        return (whole, part) if whole else (spellings.parts(base, part), None)
+
+    def _locate(self, name: str, taken: Sequence[str]) -> tuple[Match, Part | None] | None:
+        (matches, part), names = self._matches(name, taken), self.names or ()
+        if len(matches) > 1:
+            raise InputError(
+                f"{self.origin} has {len(matches)} columns that could be {name!r}: "
+                f"{listing(names[match.column] for match in matches)}. Rename all but one."
+            )
+        if matches and (rivals := self._spellings.rivals(name, matches[0].column, taken)):
+            raise InputError(
+                f"{self.origin} has no column {name!r}. {names[matches[0].column]!r} differs in case, and "
+                f"{listing(rivals)} could be meant too. Give the right column and the model the same name."
+            )
+        return (matches[0], part) if matches else None
+
+    def _require(self, name: str, taken: Sequence[str]) -> tuple[Match, Part | None]:
+        if (found := self._locate(name, taken)) is None:
+            raise self._absent(name)
+        return found
+
+    def _absent(self, name: str) -> InputError:
+        names, hint = self.names or (), suggestion(name, self.names or ())
+        if self.time_index is not None:
+            hint += f" If its index is meant, name it with .rename_axis({name!r})."
+        for index in range(min(self.width, 20)):
+            column = self.cells.iloc[:, index]
+            if column.dtype.kind == "O" and name in read_labels(column):
+                hint = f" If the table is in long form, use read_table(long=({names[index]!r}, the column of values))."
+        return InputError(
+            f"{self.origin} has no column {name!r}; its columns are {listing(names)}. "
+            f"Rename the column, or change the name in the model.{hint}"
+        )
 
     def find(self, name: str, taken: Sequence[str] = ()) -> int | None:
         """Locate a column by its exact name, or else regardless of unit, case and spaces, passing over `taken`."""
-        matches = self._matches(name, taken)
-        if len(matches) > 1:
-            raise InputError(f"{self.origin} has {len(matches)} columns that could be {name!r}. Rename all but one.")
-        return matches[0] if matches else None
+        found = self._locate(name, taken)
+        return found[0].column if found else None
 
     def index(self, name: str, taken: Sequence[str] = ()) -> int:
         """Locate a column that must be there."""
-        if (index := self.find(name, taken)) is None:
-            raise InputError(
-                f"{self.origin} has no column {name!r}; its columns are {listing(self.names or ())}. "
-                f"Rename the column, or change the name in the model.{suggestion(name, self.names or ())}"
-            )
-        return index
+        return self._require(name, taken)[0].column
 
     def header(self, name: str, taken: Sequence[str] = ()) -> str:
         """The header of the column that serves this name."""
@@ -138,28 +165,67 @@ class Table:
 
     def unit(self, name: str, taken: Sequence[str] = ()) -> str | None:
         """The unit of the column that serves this name, if the table gives one."""
-        header = self.header(name, taken).strip()
-        return header.removeprefix(_without_unit(header)).strip(" /()[]") or None
+        match, _ = self._require(name, taken)
+        return (self.units[match.column] if self.units else "") or match.unit or None
+
+    def is_complex(self, name: str, taken: Sequence[str] = ()) -> bool:
+        """Tell whether the name is given as a complex column or as a pair of columns, and not as a real column."""
+        whole = [match.column for match in self._spellings.matches(name, taken)]
+        if any(holds_complex(self.cells.iloc[:, column]) for column in whole):
+            return True
+        if len(whole) == 1 and not self._spellings.differs_in_case(name, whole[0]):
+            return False
+        parts = [[match.column for match in self._spellings.parts(name, part)] for part in _PARTS.values()]
+        return all(parts) and all(
+            any(column in part for part in parts) or self._spellings.differs_in_case(name, column) for column in whole
+        )
+
+    @contextmanager
+    def _column(self, name: str, index: int) -> Iterator[pd.Series]:
+        """Give the cells of a column, and say where one stands that cannot be read."""
+        try:
+            yield self.cells.iloc[:, index]
+        except BadCell as bad:
+            cell = repr(str(self.cells.iloc[bad.row, index])[:80])
+            raise InputError(f"{self.place(bad.row, index)}: {name!r} is {cell}, {bad.reason}") from None
+
+    def _require_filled(self, name: str, index: int, values: NDArray[Any], gaps: bool | NDArray[np.bool_]) -> None:
+        empty = values == "" if values.dtype.kind == "U" else np.isnan(values)
+        if (bad := empty & ~np.asarray(gaps)).any():
+            place = self.place(int(bad.argmax()), index)
+            raise InputError(f"{place}: {name!r} is empty or marked as missing. Give every row its {name!r}.")
+        if values.dtype.kind == "f" and (bad := np.isinf(values)).any():
+            raise InputError(f"{self.place(int(bad.argmax()), index)}: {name!r} is infinite. Give a finite number.")
 
     def labels(self, name: str, taken: Sequence[str] = ()) -> NDArray[np.str_]:
         """A column of any labels as text. Whole numbers have no decimals."""
-        texts = []
-        for row, cell in enumerate(self.cells.iloc[:, self.index(name, taken)]):
-            if pd.isna(cell) or not str(cell).strip():
-                raise InputError(f"{self.place(row)}: {name!r} is empty. Give every row its label.")
-            texts.append(str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip())
-        return np.array(texts)
+        index = self.index(name, taken)
+        labels = read_labels(self.cells.iloc[:, index])
+        self._require_filled(name, index, labels, gaps=False)
+        return labels
 
     def typed(self, name: str, taken: Sequence[str] = (), *, gaps: bool | NDArray[np.bool_] = False) -> Typed:
-        """The column of an input. It is text only if no cell is a number, so that a mistyped number is an error."""
-        column = self.cells.iloc[:, self.index(name, taken)]
-        if column.dtype.kind == "O" and all(isinstance(cell, str) and _number(cell) is None for cell in column):
-            return Typed("text", self.labels(name, taken))
-        return Typed("number", self.numbers([name], gaps=gaps, taken=taken)[:, 0])
+        """The column of an input. Empty cells are NaN, NaT or empty text in the rows that allow `gaps`."""
+        match, part = self._require(name, taken)
+        if part or match.sign < 0:
+            return Typed("number", self.numbers([name], gaps=gaps, taken=taken)[:, 0])
+        with self._column(name, match.column) as column:
+            typed = read_typed(column, self.unit(name, taken))
+        self._require_filled(name, match.column, typed.values, gaps)
+        return typed
+
+    def _read(self, name: str, match: Match, part: Part | None, gaps: Any, *, output: bool) -> Measured:
+        with self._column(name, match.column) as column:
+            values, sides, sds = read_measured(column, part, output=output)
+        if output and (beyond := np.isinf(values)).any():
+            place = self.place(int(beyond.argmax()), match.column)
+            raise InputError(f"{place}: {name!r} is infinite. Give a finite number, or a limit such as >100.")
+        self._require_filled(name, match.column, values, gaps)
+        return Measured(values, sides, sds) if match.sign > 0 else Measured(-values, -sides, sds)
 
     def measured(self, name: str, taken: Sequence[str] = ()) -> Measured:
-        values = self.numbers([name], gaps=True, taken=taken)[:, 0]
-        return Measured(values, np.zeros(len(values), dtype=np.int8), np.full(len(values), np.nan))
+        """The column of a measured output, whose cells may be empty, limits, or values with their sds."""
+        return self._read(name, *self._require(name, taken), True, output=True)
 
     def numbers(
         self, names: Sequence[str], *, gaps: bool | NDArray[np.bool_] = False, taken: Sequence[str] = ()
@@ -167,86 +233,9 @@ class Table:
         """Return the named columns as (rows, names) floats. Empty cells are NaN in the rows that allow `gaps`."""
         values, used, taken = np.empty((len(self), len(names))), set(), [*names, *taken]
         for position, name in enumerate(names):
-            index = self.find(name, taken)
-            if index is None or index in used:
-                raise InputError(
-                    f"{self.origin} has no column {name!r}; its columns are {listing(self.names or ())}. "
-                    f"Rename the column, or change the name in the model.{suggestion(name, self.names or ())}"
-                )
-            used.add(index)
-            values[:, position] = column = self._column(index, name)
-            bad = np.where(gaps, np.isinf(column), ~np.isfinite(column))
-            if bad.any():
-                row = int(bad.argmax())
-                state = "is empty or NaN" if np.isnan(column[row]) else "is infinite"
-                raise InputError(f"{self.place(row)}: {name!r} {state}. Give a finite number, or remove the row.")
+            match, part = self._require(name, taken)
+            if (match.column, part) in used:
+                raise self._absent(name)
+            used.add((match.column, part))
+            values[:, position] = self._read(name, match, part, gaps, output=False).values
         return values
-
-    def _column(self, index: int, name: str) -> NDArray[np.float64]:
-        column = self.cells.iloc[:, index]
-        if column.dtype.kind in "fiub":
-            return column.to_numpy(dtype=np.float64, na_value=np.nan)
-        values = np.empty(len(column))
-        for row, cell in enumerate(column):
-            if isinstance(cell, Unreadable):
-                raise InputError(f"{self.place(row)}: {name!r} is {cell!r}, {cell.reason}")
-            if (value := _number(cell)) is None:
-                raise InputError(
-                    f"{self.place(row)}: {name!r} is {repr(cell)[:80]}, which is not a number. Correct it, "
-                    "or leave the cell empty if it was not measured."
-                )
-            values[row] = value
-        return values
-
-
-def _number(cell: Any) -> float | None:
-    if cell is None or cell is pd.NA:
-        return np.nan
-    if isinstance(cell, str):
-        return None if "," in cell else parse(cell)
-    try:
-        return None if isinstance(cell, complex) else float(cell)
-    except (TypeError, ValueError, OverflowError):
-        return None
-
-
-def _plain(values: Any) -> Any:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float), np.nan)
-    torch = sys.modules.get("torch")  # Reading a file does not pay for importing it.
-    return values.detach().cpu().numpy() if torch and isinstance(values, torch.Tensor) else values
-
-
-def from_mapping(source: Mapping[Any, Any], origin: str) -> Table:
-    columns = {}
-    for name, values in source.items():
-        values = _plain(values)
-        column = values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values, dtype=_cell_type(values))
-        if column.ndim > 1 and column.shape[1:] != (1,):
-            raise InputError(f"{origin}: column {name!r} has shape {column.shape}. Give one value for each row.")
-        columns[str(name)] = column
-    lengths = {name: len(column) for name, column in columns.items() if column.ndim}
-    if len(set(lengths.values())) > 1:
-        raise InputError(f"{origin}: the columns differ in length ({lengths}). Mark what was not measured with NaN.")
-    rows = max(lengths.values(), default=1)
-    cells = {index: np.broadcast_to(column.reshape(-1), rows) for index, column in enumerate(columns.values())}
-    return Table(origin, pd.DataFrame(cells).infer_objects(), tuple(columns))
-
-
-def _cell_type(values: Any) -> Any:
-    return None if isinstance(values, np.ndarray) else object
-
-
-def from_array(source: Any, origin: str) -> Table:
-    if isinstance(source, np.ndarray) and source.dtype.names:
-        return from_mapping({name: source[name] for name in source.dtype.names}, origin)
-    source = _plain(source)
-    cells = np.asarray(source, dtype=_cell_type(source))
-    if cells.ndim not in (1, 2):
-        raise InputError(
-            f"{origin} must be a path, a DataFrame, a mapping of columns or a 2-D array; got "
-            f"{type(source).__name__} with shape {cells.shape}."
-        )
-    if cells.ndim == 1 and cells.dtype == object and any(isinstance(row, list | tuple) for row in cells):
-        raise InputError(f"{origin}: the rows differ in length. Mark what was not measured with NaN.")
-    return Table(origin, pd.DataFrame(cells).infer_objects(), None)
