@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchkoh import InputError
-from torchkoh.app.formula import FUNCTIONS, Formula
+from torchkoh.model.formula import FUNCTIONS, Formula
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 

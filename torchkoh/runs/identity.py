@@ -43,6 +43,8 @@ def _code(function: Any) -> Any:
     if isinstance(function, functools.partial):
         positional = {str(index): value for index, value in enumerate(function.args)}
         return [_code(function.func), _numbers(positional | function.keywords)]
+    if hasattr(type(function), "_parts"):
+        return [_code(part) if callable(part) else part for part in function._parts()]
     if hasattr(function, "__wrapped__"):
         return _code(function.__wrapped__)
     if not isinstance(function, FunctionType):

@@ -4,12 +4,12 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-from torchkoh.app.formula import Formula
 from torchkoh.app.gui.entries import FIXED, NoiseEntry, PriorEntry, fault, number, whole_number
 from torchkoh.app.gui.model_file import ModelFile
 from torchkoh.app.gui.uploads import Upload
 from torchkoh.app.study.study import VERSION, parse_study
 from torchkoh.errors import InputError, listing
+from torchkoh.model.formula import Formula
 
 
 class Form:

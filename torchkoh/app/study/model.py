@@ -3,21 +3,27 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchkoh.app.formula import Formula, parse_formula
 from torchkoh.app.keys import Section, require_text, require_texts
 from torchkoh.app.prior_text import parse_prior
 from torchkoh.app.python_file import FileFunction, load_module
+from torchkoh.app.study.rates import RATES_KEYS, read_rates
 from torchkoh.errors import is_number, listing, require_choice, require_count, require_positive, suggestion
 from torchkoh.model.definition import KINDS, Model
+from torchkoh.model.formula import Formula, parse_formula
 
-_SOURCES = {"file": ("function", "kind", "workers"), "formula": (), "command": ("template", "output", "timeout")}
+_SOURCES = {
+    "file": ("function", "kind", "workers"),
+    "formula": (),
+    "rates": RATES_KEYS,
+    "command": ("template", "output", "timeout"),
+}
 
 
 class StatedModel:
     """A model whose keys are checked at once, and whose Python file is run only by `build`.
 
     Attributes:
-        source: "file", "formula" or "command", or None if the model is known only by its runs.
+        source: "file", "formula", "rates" or "command", or None if the model is known only by its runs.
     """
 
     def __init__(self, top: Section) -> None:
@@ -39,6 +45,9 @@ class StatedModel:
         self._function: Any = None
         if self.source == "formula":
             self._function = self._read_formula()
+        elif self.source == "rates":
+            self._function, names = read_rates(section, parameters, self._arguments)
+            self._arguments.update(names)
         elif self.source == "command":
             self._command = self._read_command()
         elif self.source == "file":

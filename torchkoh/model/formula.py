@@ -1,11 +1,11 @@
-"""Formulas: arithmetic that is parsed and evaluated on torch, and never executed as Python."""
+"""Formulas: arithmetic that is parsed and evaluated step by step, and never executed as Python."""
 
 import ast
 import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -97,6 +97,27 @@ def parse_formula(text: str) -> tuple[Step, ...]:
         raise InputError(f"A formula may be at most {MOST_DEPTH} operations deep. Use a Python file.") from None
 
 
+def evaluate(
+    program: Sequence[Step],
+    values: Mapping[str, Any],
+    operation: Callable[[str], Callable[..., Any]],
+    convert: Callable[[Any], Any] = lambda value: value,
+) -> Any:
+    """Follow the steps, with the function that `operation` gives for each name."""
+    stack: list[Any] = []
+    for kind, content in program:
+        if kind == "apply":
+            count = _OPERATIONS[content][1]
+            stack[-count:] = [operation(content)(*stack[-count:])]
+        else:
+            stack.append(convert(values[content] if kind == "name" else content))
+    return stack[0]
+
+
+def _on_torch(name: str) -> Callable[..., Tensor]:
+    return _OPERATIONS[name][0]
+
+
 class Formula:
     """A model's function, from a formula for each output. `pi` is the constant unless a value is passed for it."""
 
@@ -118,14 +139,5 @@ class Formula:
     def __call__(self, /, **values: Any) -> dict[str, Tensor]:
         device = next((value.device for value in values.values() if isinstance(value, Tensor)), None)
         tensor = functools.partial(torch.as_tensor, dtype=torch.float64, device=device)
-        known, outputs = {"pi": math.pi, **values}, {}
-        for output, program in self._programs.items():
-            stack: list[Tensor] = []
-            for kind, content in program:
-                if kind == "apply":
-                    function, count = _OPERATIONS[content]
-                    stack[-count:] = [function(*stack[-count:])]
-                else:
-                    stack.append(tensor(known[content] if kind == "name" else content))
-            outputs[output] = stack[0]
-        return outputs
+        known = {"pi": math.pi, **values}
+        return {output: evaluate(program, known, _on_torch, tensor) for output, program in self._programs.items()}

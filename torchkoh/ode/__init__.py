@@ -1,0 +1,1 @@
+"""Ordinary differential equations as a model's function."""
