@@ -22,6 +22,7 @@ if _TYPE_CHECKING:
     from torchkoh.inference.session import Session as Session
     from torchkoh.inference.variational.engine import VBMC as VBMC
     from torchkoh.model.definition import Model as Model
+    from torchkoh.ode.definition import ODE as ODE
     from torchkoh.parameters.families import Beta as Beta
     from torchkoh.parameters.families import Cauchy as Cauchy
     from torchkoh.parameters.families import Gamma as Gamma
@@ -34,6 +35,9 @@ if _TYPE_CHECKING:
     from torchkoh.parameters.families import TruncatedNormal as TruncatedNormal
     from torchkoh.parameters.families import Uniform as Uniform
     from torchkoh.parameters.families import Weibull as Weibull
+    from torchkoh.parameters.joint import MultivariateNormal as MultivariateNormal
+    from torchkoh.parameters.populations import Hierarchical as Hierarchical
+    from torchkoh.parameters.populations import PerGroup as PerGroup
     from torchkoh.posterior.density import Density as Density
     from torchkoh.result import Result as Result
     from torchkoh.runs.command import Command as Command
@@ -65,8 +69,11 @@ _HOMES = {
     "model.definition": "Model",
     "posterior.density": "Density",
     "observations.noise": "Noise",
+    "ode.definition": "ODE",
     "parameters.families": "Beta Cauchy Gamma HalfCauchy HalfNormal InverseGamma LogNormal LogUniform Normal "
     "TruncatedNormal Uniform Weibull",
+    "parameters.joint": "MultivariateNormal",
+    "parameters.populations": "Hierarchical PerGroup",
     "result": "Result",
     "runs.command": "Command",
     "workflows.comparison": "compare",

@@ -9,8 +9,10 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from torch import Tensor
 
+from torchkoh.analysis.questions import prior_table
 from torchkoh.analysis.surrogate_checks import surrogate_faults
 from torchkoh.devices import choose_device
 from torchkoh.errors import InputError, require_count, require_flag, require_positive, require_seed, warn
@@ -74,7 +76,9 @@ class Calibration:
 
     Args:
         model: What is calibrated.
-        experiments: The table of measurements.
+        experiments: The table of measurements, or a list of them, each of which is a group.
+        group: The column whose labels tell specimens or experiments apart. The function is written for one of them.
+        transform: "log", or a mapping by output, for noise, surrogate and discrepancy that act on the logarithm.
         simulations: A table of the model's runs, how many to make by Latin hypercube, or an `Emulator`. It implies a
             surrogate.
         surrogate: True or a `Surrogate`, to replace the model by a Gaussian process fitted to its runs.
@@ -100,13 +104,18 @@ class Calibration:
         noise: Any = None,
         standardize: bool = True,
         device: Any = "auto",
+        group: str | None = None,
+        transform: Any = None,
     ) -> None:
         chosen = choose_device(device)
         prepared = None
         if isinstance(simulations, Fitted):
             model, simulations, surrogate, prepared = simulations._reused(model, surrogate, standardize)
-        problem, notes = build_problem(model, experiments, simulations, surrogate, discrepancy, noise, standardize)
-        self._posterior = Posterior(problem, chosen, prepared)
+        problem, notes = build_problem(
+            model, experiments, simulations, surrogate, discrepancy, noise, standardize, group, transform
+        )
+        # An emulator was fitted to the outputs as they are.
+        self._posterior = Posterior(problem, chosen, None if problem.observation.logged else prepared)
         self._notes = [*notes, *self._posterior.simulator.findings]
         self._observers: list[Callable[[Update], None]] = []
         warn(self._notes)
@@ -163,6 +172,15 @@ class Calibration:
         from torchkoh.posterior.pyro_model import PyroModel
 
         return PyroModel(self._posterior)
+
+    def prior_predict(self, inputs: Any = None, component: str = "process", *, draws: int = 2000) -> pd.DataFrame:
+        """What the priors alone expect, as a table like that of `Result.predict`.
+
+        Nothing is sampled from the posterior.
+        """
+        table, notes = prior_table(self._posterior, inputs, component, require_count("draws", draws))
+        warn(notes)
+        return table
 
     def run(
         self,

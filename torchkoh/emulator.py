@@ -8,6 +8,7 @@ import torch
 from scipy.special import ndtri
 
 from torchkoh.arrays import as_array, as_tensor
+from torchkoh.data.inputs import read_inputs, shown
 from torchkoh.data.reading import as_table
 from torchkoh.data.runs import points_outside, priors_outside
 from torchkoh.errors import InputError, is_number, warn
@@ -60,13 +61,19 @@ class Emulator(FixedGP, Fitted):
             Those columns and `output, mean, sd, lower, upper`, with all rows of one output and then the next.
         """
         model, runs, columns = self._fitted.problem.model, self._fitted.problem.runs, self._process.columns
-        points = as_table(table, "points").named(columns).numbers(columns, taken=[*model.parameters, *model.outputs])
-        parts = zip(*map(self._fitted.marginals, as_tensor(points).split(_POINTS_AT_ONCE)), strict=True)
+        table, taken = as_table(table, "points").named(columns), [*columns, *model.parameters, *model.outputs]
+        points = np.hstack([read_inputs(model, table, taken), table.numbers(runs.varied, taken=taken)])
+        parts = zip(
+            *map(self._fitted.marginals, as_tensor(points).split(len(points) if runs.histories else _POINTS_AT_ONCE)),
+            strict=True,
+        )
         mean, variance = (as_array(torch.cat(part, 1)) for part in parts)
         sd = np.sqrt(variance)
         warn(points_outside(columns, runs, points, "predictions"))
         return as_frame(
-            columns, model.outputs, points, np.stack([mean, sd, *(mean + ndtri(end) * sd for end in INTERVAL)])
+            shown(model, columns, points),
+            model.outputs,
+            np.stack([mean, sd, *(mean + ndtri(end) * sd for end in INTERVAL)]),
         )
 
     @torch.no_grad()

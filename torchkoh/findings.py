@@ -1,9 +1,10 @@
 """A remark about a result, in words for someone with little statistics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+Audience = Literal["python", "study", "page"]
 Level = Literal["problem", "caution", "note"]
 
 
@@ -16,15 +17,20 @@ class Finding:
         level: A "problem" means that the result is not to be trusted; a "caution", that it needs care.
         text: What was found, and what to do about it.
         facts: The names and figures on which it rests.
+        wordings: The text for users of the "study" file or the "page", where it differs from that for Python.
     """
 
     code: str
     level: Level
     text: str
     facts: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    wordings: Mapping[str, str] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
         return self.text
+
+    def worded_for(self, audience: Audience) -> "Finding":
+        return replace(self, text=self.wordings.get(audience, self.text))
 
 
 def caution(code: str, text: str, **facts: Any) -> Finding:

@@ -23,6 +23,10 @@ class Numerics:
         basis_folds: Those of the cross-validation that estimates the truncation error.
         exact_sites: Up to this many distinct inputs, the discrepancy of a curve is exact. Above, it has this many
             knots if several inputs vary, and `curve_knots` if one does.
+        dense_series, dense_sites: The most values that one dense covariance covers, where a solver for series would be
+            exact, and where it would interpolate between knots.
+        curve_series: Above this many values, the discrepancy of a curve is solved as a series if that is exact.
+        line_knots, space_knots: Those of a solver for series, if one input varies and if several do.
     """
 
     noise_floor: float = 1e-7
@@ -36,3 +40,8 @@ class Numerics:
     basis_folds: int = 10
     exact_sites: int = 120
     curve_knots: int = 50
+    dense_series: int = 120
+    dense_sites: int = 500
+    curve_series: int = 500
+    line_knots: int = 100
+    space_knots: int = 250

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from torchkoh.analysis.questions import derived_table, exceedance_table, posterior_as_prior
 from torchkoh.arrays import Array
 from torchkoh.data.runs import table_of_runs
 from torchkoh.errors import InputError, require_choice, require_count, require_seed, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.inference.fit import Fit
 from torchkoh.posterior.prediction import Predictor
-from torchkoh.posterior.requests import Request, as_frame, failure_notes, read_request
+from torchkoh.posterior.requests import Request, failure_notes, frame_at, read_request
 
 if TYPE_CHECKING:
     from gpytorch.models import ExactGP
@@ -89,6 +90,41 @@ class Result:
     def summary(self) -> pd.DataFrame:
         """A row for each unknown. `lower` and `upper` bound the central 95%; `map` is the optimised joint mode."""
         return self._fit.summary()
+
+    def derive(self, **quantities: Any) -> pd.DataFrame:
+        """A table like `summary` for functions of the unknowns, as in `derive(G=lambda E, nu: E / (2 * (1 + nu)))`.
+
+        A function takes `k.mean` as `k_mean`, and `noise.sd` as `noise_sd`. One that takes a parameter which differs
+        between groups gets a row for each group, and the row `[new]` for a new one.
+        """
+        return derived_table(self._fit, quantities)
+
+    def exceedance(
+        self, inputs: Any, threshold: Any, component: str = "process", *, draws: int = 20_000
+    ) -> pd.DataFrame:
+        """The probability that a prediction lies above a threshold. That of lying below is 1 less this.
+
+        Args:
+            inputs, component: As in `predict`.
+            threshold: A number, one for each row, or a mapping of these by output.
+            draws: The most posterior draws to average over.
+
+        Returns:
+            The inputs, `output`, `probability` and its Monte Carlo `error`.
+        """
+        table, notes = exceedance_table(self._fit, inputs, threshold, component, require_count("draws", draws))
+        warn(notes)
+        return table
+
+    def as_prior(self, names: Any) -> Any:
+        """The posterior of some unknowns as a prior for the next study, with its bounds, skew and correlation.
+
+        State it under a tuple of names, as in `parameters={("E", "nu"): result.as_prior(["E", "nu"])}`. It warns if it
+        fits the draws badly.
+        """
+        prior, notes = posterior_as_prior(self._fit, names)
+        warn(notes)
+        return prior
 
     def verdict(self) -> "Verdict":
         """Whether the result can be trusted, and if not, what to do: the warnings, and checks of the model's fit."""
@@ -221,7 +257,8 @@ class Result:
         """Predict at some inputs, averaging over the posterior.
 
         Args:
-            inputs: A table of the model's inputs. By default, the measured ones.
+            inputs: A table of the model's inputs. By default, the measured ones. With the groups' column it is for
+                those groups, and without it for a new one from their population.
             component: "model", "discrepancy", "process" (their sum) or "observation" (the process with noise).
             draws: The most posterior draws to average over.
 
@@ -232,8 +269,7 @@ class Result:
         predictor = self._predictor(request, self._fit.thinned(require_count("draws", draws)))
         figures = predictor.summary()
         warn([*request.notes, *predictor.context_notes(), *failure_notes(figures[0])])
-        model = self._fit.posterior.problem.model
-        return as_frame(model.inputs, model.outputs, request.inputs, figures)
+        return frame_at(self._fit.posterior.problem, request.points, figures)
 
     def predict_draws(
         self, inputs: Any = None, component: str = "process", *, draws: int = 1000, seed: int | None = None
@@ -256,4 +292,4 @@ class Result:
         return matrix
 
     def _predictor(self, request: Request, values: Array) -> Predictor:
-        return Predictor(self._fit.posterior, values, request.inputs, request.component, request.noise_factors)
+        return Predictor(self._fit.posterior, values, request.points, request.component, request.noise_factors)

@@ -1,7 +1,5 @@
 """What the data say about each parameter, and what they cannot."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import torch
@@ -12,16 +10,26 @@ from torchkoh.arrays import Array, as_array
 from torchkoh.errors import listing
 from torchkoh.findings import Finding
 from torchkoh.inference.adaptive.sampler import AdaptiveSampler
+from torchkoh.inference.adaptive.tuning import MANY
 from torchkoh.inference.adaptive.weights import effective_size, normalised
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.inference.running import run_sampler
 from torchkoh.inference.session import Session
 from torchkoh.parameters.derived import Widened
+from torchkoh.parameters.joint import Marginal
 from torchkoh.parameters.prior import Prior
+from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.prediction import Predictor
 
 _DEAREST_REFIT = 300.0
 """Microseconds an evaluation, times the number of parameters, up to which the run is repeated where need be."""
+
+
+def _judged(fit: Fit) -> dict[str, Prior]:
+    """The parameters that all groups share, and the means of populations."""
+    model, priors = fit.posterior.problem.model, fit.posterior.space.priors
+    names = (f"{name}.mean" if name in model._varying else name for name in model._priors)
+    return {name: priors[name] for name in names if name in priors}
 
 
 def _reweighted(draws: Array, log_weights: Array, least_share: float) -> float:
@@ -46,11 +54,15 @@ def _mean_if_widened(fit: Fit, name: str, draws: Array, prior: Prior) -> float:
     if (
         not posterior.evaluable
         or not fit.converged
+        or isinstance(prior, Marginal)
+        or len(posterior.space) > MANY
         or posterior.workload.microseconds * len(model._priors) > _DEAREST_REFIT
     ):
         return np.nan
-    problem = replace(posterior.problem, model=model._with(parameters={**model.parameters, name: wider}))
-    again = run_sampler(Session(posterior.with_problem(problem), 1000, 0, max_seconds=60), AdaptiveSampler())
+    widened = Posterior(
+        posterior.problem, posterior.device, posterior.simulator.prepared, priors=posterior.space.priors | {name: wider}
+    )
+    again = run_sampler(Session(widened, 1000, 0, max_seconds=60), AdaptiveSampler())
     return float(again.flat[:, again.names.index(name)].mean()) if again.converged else np.nan
 
 
@@ -58,7 +70,7 @@ def _mean_if_widened(fit: Fit, name: str, draws: Array, prior: Prior) -> float:
 def prior_shifts(fit: Fit) -> Array:
     """The moves (parameters, 2) in posterior sds, for a prior twice and half as wide; NaN where not known."""
     shifts = []
-    for name, prior in fit.posterior.problem.model._priors.items():
+    for name, prior in _judged(fit).items():
         draws = fit.thinned(10_000)[:, fit.names.index(name)]
         means = np.array([_mean_if_widened(fit, name, draws, prior), _mean_if_narrowed(draws, prior)])
         shifts.append((means - draws.mean()) / (draws.std() or np.nan))
@@ -99,7 +111,7 @@ def _confounding(fit: Fit, columns: list[int]) -> Array:
     problem = fit.posterior.problem
     if problem.discrepancy is None or not fit.posterior.evaluable:
         return np.full(len(columns), np.nan)
-    values, inputs = fit.thinned(400), problem.dataset.inputs
+    values, inputs = fit.thinned(400), problem.points
     predictor = Predictor(fit.posterior, values, inputs[:: max(len(inputs) // 30, 1)], "discrepancy")
     means, variances = (as_array(torch.cat(parts, 2).flatten(1)) for parts in zip(*predictor.moments(), strict=True))
     centred = values[:, columns] - values[:, columns].mean(0)
@@ -118,7 +130,7 @@ def _crowded_bound(draws: Array, prior: Prior) -> str:
 
 @remembered
 def _quick_table(fit: Fit) -> pd.DataFrame:
-    priors = fit.posterior.problem.model._priors
+    priors = _judged(fit)
     names, columns = list(priors), [fit.names.index(name) for name in priors]
     draws = fit.thinned(4000)[:, columns]
     pairs, confounding = list(zip(draws.T, priors.values(), strict=True)), _confounding(fit, columns)
@@ -179,7 +191,7 @@ def identifiability_findings(fit: Fit) -> list[Finding]:
     if vague := list(table.index[table["contraction"] < _LITTLE_CONTRACTION]):
         text = f"{listing(vague)}: the posterior is about as wide as the prior. Do not quote it as a measurement."
         found.append(Finding("uninformed", "caution", text))
-    for name, prior in fit.posterior.problem.model._priors.items():
+    for name, prior in _judged(fit).items():
         level = float(prior.cdf(np.median(fit.flat[:, fit.names.index(name)])))
         if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
             text = f"The data put {name!r} far out in its prior's tail, so the two conflict. Check both, and the units."

@@ -32,16 +32,22 @@ def _with_companions(fit: Fit, values: Array, generator: np.random.Generator) ->
 
     The log weights (draws, 1 + companions) make them an importance sample of the hyperparameters given the parameters.
     """
-    free = ~fit.posterior.space.having("parameter")
+    free = ~fit.posterior.space.having("parameter", "population", "group")
     if not free.any():
         return values[:, None], np.zeros((len(values), 1))
     density = Density(fit.posterior)
     known, points = density.to_points(fit.thinned(4000)), density.to_points(values)
-    centre = known.mean(0)
-    slopes = np.linalg.lstsq((known - centre)[:, ~free], (known - centre)[:, free], rcond=None)[0]
-    rest = (known - centre)[:, free] - (known - centre)[:, ~free] @ slopes
+    centre, sds = known.mean(0), known.std(0) + 1e-300
+
+    def features(points: Array) -> Array:
+        """The squares matter: a parameter far out on either side goes with a large noise."""
+        scores = ((points - centre) / sds)[:, ~free]
+        return np.column_stack([np.ones(len(points)), scores, np.log1p(np.square(scores).mean(1))])
+
+    slopes = np.linalg.lstsq(features(known), known[:, free], rcond=None)[0]
+    rest = known[:, free] - features(known) @ slopes
     root = np.linalg.cholesky(rest.T @ rest / len(rest) + 1e-12 * np.eye(free.sum()))
-    means = centre[free] + (points - centre)[:, ~free] @ slopes
+    means = features(points) @ slopes
     proposal = stats.multivariate_t(shape=np.eye(free.sum()), df=_PROPOSAL_DEGREES, seed=generator)
     steps = proposal.rvs(len(values) * (1 + _COMPANIONS)).reshape(len(values), 1 + _COMPANIONS, -1)
     steps[:, 0] = np.linalg.solve(root, (points[:, free] - means).T).T
@@ -71,12 +77,12 @@ def _predictions(fit: Fit, values: Array, request: Request, outputs: Tensor) -> 
 
     The root is the sds (draws, outputs), or a Cholesky factor (draws, outputs, outputs) if the outputs are related.
     """
-    predictor, start = Predictor(fit.posterior, values, request.inputs, "process", request.noise_factors), 0
+    predictor, start = Predictor(fit.posterior, values, request.points, "process", request.noise_factors), 0
     for means, variances in predictor.moments():
         rows = slice(start, start := start + means.shape[-1])
         noise = predictor.noise_scales(predictor.values, means, rows)[:, outputs].square().movedim(-1, 0)
         if fit.posterior.problem.stacked:
-            matrices = _joint_covariances(fit, values, request.inputs[rows])[:, :, outputs][..., outputs]
+            matrices = _joint_covariances(fit, values, request.points[rows])[:, :, outputs][..., outputs]
             factors, soundness = factorise(matrices + torch.diag_embed(noise))
             roots = factors + 0 * soundness[..., None, None]
         else:

@@ -3,7 +3,10 @@
 See Vehtari, Gelman and Gabry (2017), and Bürkner, Gabry and Vehtari (2021) for measurements that are correlated.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -15,11 +18,11 @@ from torchkoh.errors import InputError, listing
 from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.inference.pareto import smooth_rows
+from torchkoh.observations.distributions import Gaussian, log_density
 from torchkoh.observations.mixtures import INTERVAL, Mixtures
-from torchkoh.observations.model import ObservationModel
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.prediction import Predictor
-from torchkoh.posterior.requests import input_names
+from torchkoh.posterior.requests import FIGURES, place_columns
 
 HIGH_K = 0.7
 _EVEN = 1.0
@@ -40,7 +43,7 @@ def conditionals(posterior: Posterior, values: Array) -> Iterator[tuple[Array, A
     """Yield the places of some values in long form, and their (places, draws) centres and scales given the others."""
     problem, likelihood, places = posterior.problem, posterior.likelihood, posterior.problem.dataset.places
     if all(solver.independent for solver in likelihood.solvers):  # There may be millions, so they come in parts.
-        predictor, start = Predictor(posterior, values, problem.dataset.inputs, "model", problem.observation.factors), 0
+        predictor, start = Predictor(posterior, values, problem.points, "model", problem.observation.factors), 0
         for mean, _ in predictor.moments():
             rows = slice(start, start := start + mean.shape[-1])
             scale, measured = predictor.noise_scales(predictor.values, mean, rows), places[:, rows] >= 0
@@ -56,13 +59,51 @@ def conditionals(posterior: Posterior, values: Array) -> Iterator[tuple[Array, A
     yield np.arange(problem.dataset.count), moments[0], moments[1]
 
 
+def _without_own_variances(posterior: Posterior, values: Array, places: Array, scales: Array) -> tuple[Array, Array]:
+    """Split conditional scales into the variance that is not the value's own Student-t noise, and that noise's scale."""
+    noise, dataset = posterior.likelihood.noise(as_tensor(values, posterior.device)), posterior.problem.dataset
+    outputs, rows = (own[places] for own in dataset.cells)
+    assert noise.multipliers is not None
+    sds = (
+        as_array(noise.sd)[:, outputs % noise.sd.shape[1]].T
+        * posterior.problem.observation.factors[rows, outputs, None]
+    )
+    own = sds**2 * as_array(noise.multipliers)[:, outputs, rows].T
+    if not posterior.problem.observation.independent:  # The neighbours tell part of the noise, so it scales as a whole.
+        return 0 * scales, scales * sds / np.sqrt(own)
+    return (scales**2 - own).clip(0), sds + 0 * scales
+
+
 def _figures(
-    measured: Array, centres: Array, scales: Array, observation: ObservationModel, *, whole: bool
+    posterior: Posterior, values: Array, places: Array, centres: Array, scales: Array, *, whole: bool
 ) -> dict[str, Array]:
+    """In the units that are calibrated, unless the table is wanted `whole`.
+
+    Densities are always of the user's values.
+    """
+    dataset, observation = posterior.problem.dataset, posterior.problem.observation
     usable = np.isfinite(centres.sum(0) + scales.sum(0)) & scales.all(0)
     if usable.any() and not usable.all():  # An approximate sampler may leave draws at which the model fails.
-        centres, scales = centres[:, usable], scales[:, usable]
-    densities = as_array(observation.log_density(as_tensor(measured[:, None] - centres), as_tensor(scales)))
+        values, centres, scales = values[usable], centres[:, usable], scales[:, usable]
+    outputs, rows = (own[places] for own in dataset.cells)
+    measured, sides = (
+        dataset.outputs[rows, outputs],
+        np.zeros(len(rows)) if dataset.sides is None else dataset.sides[rows, outputs],
+    )
+    residuals, marks = as_tensor(measured[:, None] - centres), as_tensor(sides[:, None]) if sides.any() else None
+    if posterior.likelihood.noise_variances is None:
+        densities = as_array(log_density(observation.distribution, residuals, as_tensor(scales), marks))
+        mixtures = Mixtures(as_tensor(centres).T, as_tensor(scales).T, observation.distribution)
+    else:
+        rest, own = map(as_tensor, _without_own_variances(posterior, values, places, scales))
+        each = (
+            log_density(Gaussian(), residuals, (rest + factor * own.square()).sqrt(), marks) + math.log(weight)
+            for factor, weight in observation.distribution.variance_nodes()
+        )
+        densities, mixtures = (
+            as_array(reduce(torch.logaddexp, each)),
+            observation.predictive(as_tensor(centres).T, rest.T, own.T),
+        )
     uneven, log_weights, shapes = np.ptp(densities, axis=1) > _EVEN, -densities, np.full(len(measured), np.nan)
     log_weights[uneven], shapes[uneven] = smooth_rows(log_weights[uneven])
     if whole:
@@ -70,19 +111,20 @@ def _figures(
     log_weights -= log_weights.max(1, keepdims=True)
     weights, products = np.exp(log_weights), log_weights + densities
     totals, top = weights.sum(1), products.max(1)
-    mixtures = Mixtures(
-        as_tensor(centres).T, as_tensor(scales).T, observation.distribution, as_tensor(weights / totals[:, None]).T
-    )
+    mixtures = replace(mixtures, weights=as_tensor(weights / totals[:, None]).T)
     levels = as_array(mixtures.cdf(as_tensor(measured)))
-    figures = {
-        "mean": as_array(mixtures.mean),
-        "sd": as_array(mixtures.sd),
-        "covered": (levels >= INTERVAL[0]) & (levels <= INTERVAL[1]),
+    moments = (
+        observation.user_figures(mixtures.figures(), mixtures, outputs)
+        if whole
+        else as_array(torch.stack([mixtures.mean, mixtures.sd]))
+    )
+    return dict(zip(FIGURES, moments, strict=False)) | {
+        "side": sides,
+        "covered": ((levels >= INTERVAL[0]) | (sides > 0)) & ((levels <= INTERVAL[1]) | (sides < 0)),
         "log_density": top + np.log(np.exp(products - top[:, None]).sum(1) / totals),
         "pareto_k": shapes,
         "unreliable": uneven & (shapes > HIGH_K),
     }
-    return figures | (dict(zip(("lower", "upper"), mixtures.figures()[2:], strict=True)) if whole else {})
 
 
 def _table(fit: Fit, *, whole: bool) -> pd.DataFrame:
@@ -90,16 +132,20 @@ def _table(fit: Fit, *, whole: bool) -> pd.DataFrame:
         raise InputError(f"Leave-one-out predictions need {fit.posterior.lacking}.")
     problem, values = fit.posterior.problem, _draws(fit)
     outputs, rows = problem.dataset.cells
-    measured, width = problem.dataset.values, _WORKING_NUMBERS // len(values)
+    measured, width = (
+        problem.measured[rows, outputs] if whole else problem.dataset.values,
+        _WORKING_NUMBERS // len(values),
+    )
     columns = {"row": rows, "output": np.array(problem.model.outputs)[outputs], "measured": measured}
     for places, *moments in conditionals(fit.posterior, values):
         for start in range(0, len(places), width):
             some = places[start : start + width]
             centres, scales = (np.ascontiguousarray(part[start : start + width]) for part in moments)
-            for name, part in _figures(measured[some], centres, scales, problem.observation, whole=whole).items():
+            for name, part in _figures(fit.posterior, values, some, centres, scales, whole=whole).items():
                 if name not in columns:
                     columns[name] = np.empty(len(rows), part.dtype)
                 columns[name][some] = part
+    columns["log_density"] += problem.observation.log_jacobians(problem.dataset)
     return pd.DataFrame(columns)
 
 
@@ -112,8 +158,9 @@ def left_out_scores(fit: Fit) -> pd.DataFrame:
 def left_out_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     """The table that users see, and warnings."""
     problem, table = fit.posterior.problem, _table(fit, whole=True)
-    names = input_names(problem.model.inputs, ("row", "output", *_COLUMNS))
-    inputs = pd.DataFrame(problem.dataset.inputs[table["row"]], columns=names)
+    inputs = pd.DataFrame(
+        place_columns(problem, problem.points[table["row"]], ("row", "output", *_COLUMNS)), index=table.index
+    )
     return pd.concat([table[["row"]], inputs, table[["output", *_COLUMNS]]], axis=1), unreliable_notes(table)
 
 

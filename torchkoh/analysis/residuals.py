@@ -20,7 +20,7 @@ _LEAST_ROWS = 6
 
 def _mean_and_sd(fit: Fit, component: str) -> Array:
     """(2, rows, outputs)."""
-    predictor = Predictor(fit.posterior, fit.thinned(_DRAWS), fit.posterior.problem.dataset.inputs, component)
+    predictor = Predictor(fit.posterior, fit.thinned(_DRAWS), fit.posterior.problem.points, component)
 
     def statistics(mean: torch.Tensor, variance: torch.Tensor, rows: slice) -> Array:
         return as_array(torch.stack([mean.mean(0), (mean.var(0, correction=0) + variance.mean(0)).sqrt()]))
@@ -30,7 +30,10 @@ def _mean_and_sd(fit: Fit, component: str) -> Array:
 
 @remembered
 def residual_table(fit: Fit) -> pd.DataFrame:
-    """A row for each measured value, with the posterior mean and sd of the model and of the process there."""
+    """A row for each measured value, with the posterior mean and sd of the model and of the process there.
+
+    All are in the units that are calibrated. A censored value is its limit, and has a `side`.
+    """
     posterior, problem = fit.posterior, fit.posterior.problem
     model = _mean_and_sd(fit, "model")
     process = _mean_and_sd(fit, "process") if problem.discrepancy else model
@@ -41,7 +44,8 @@ def residual_table(fit: Fit) -> pd.DataFrame:
         "model_sd": model[1],
         "process": process[0],
         "process_sd": process[1],
-        "noise_sd": as_array(problem.observation.scales(fixed, as_tensor(model[0]))),
+        "noise_sd": as_array(problem.observation.scales(fixed.T, as_tensor(model[0].T))).T,
+        "side": np.zeros(model[0].shape, np.int8) if problem.dataset.sides is None else problem.dataset.sides,
     }
     outputs, rows = problem.dataset.cells
     labels = {"row": rows, "output": np.array(problem.model.outputs)[outputs]}

@@ -39,9 +39,10 @@ def _checks(fit: Fit) -> pd.DataFrame:
         as_tensor(draws, posterior.device),
         as_tensor(_central(draws), posterior.device),
     )
-    parameters = np.broadcast_to(as_array(emulator.parameters(values)), (len(draws), len(runs.varied)))
+    sets = as_array(emulator.parameters(values).flatten(0, -2))
+    parameters = sets[np.linspace(0, len(sets) - 1, len(draws)).astype(int)]
     field, noise_sds = emulator.field(values[:: len(values) // 8 + 1]), posterior.noise_scales(draws)
-    sites = Sites(as_tensor(dataset.inputs[:: len(dataset.inputs) // 16 + 1], posterior.device))
+    sites = Sites(as_tensor(posterior.problem.sites[:: len(dataset.inputs) // 16 + 1], posterior.device))
     own_sds, rows = as_array(field.variance(field.project(sites)).clamp_min(0).nanmean((0, 2)).sqrt()), []
     for index, (left_out, seen) in enumerate(zip(emulator.left_out(central), dataset.present, strict=True)):
         noise = float(np.median(noise_sds[seen, index])) if seen.any() else np.nan

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.posterior.prediction import Predictor
-from torchkoh.posterior.requests import Request, as_frame, failure_notes, read_request
+from torchkoh.posterior.requests import Request, failure_notes, frame_at, read_request
 
 PARTS = ("parameters", "surrogate", "discrepancy", "noise")
 _FIELDS = ("model", "discrepancy")
@@ -37,7 +37,7 @@ def _field_parts(predictor: Predictor) -> Tensor:
 @torch.no_grad()
 def _variances(fit: Fit, request: Request, draws: int) -> Array:
     """(parts, outputs, n)."""
-    predictor = Predictor(fit.posterior, fit.thinned(draws), request.inputs, "process", request.noise_factors)
+    predictor = Predictor(fit.posterior, fit.thinned(draws), request.points, "process", request.noise_factors)
 
     def statistics(mean: Tensor, variance: Tensor, rows: slice) -> Array:
         noise = (
@@ -52,11 +52,10 @@ def _variances(fit: Fit, request: Request, draws: int) -> Array:
 
 def share_table(fit: Fit, inputs: Any) -> tuple[pd.DataFrame, list[object]]:
     """The table that users see, and warnings."""
-    model = fit.posterior.problem.model
     request = read_request(fit.posterior.problem, inputs, "observation", or_process=False)
     variances = _variances(fit, request, 2000)
     figures = np.concatenate([variances.sum(0)[None], variances / np.maximum(variances.sum(0), 1e-300)])
-    frame = as_frame(model.inputs, model.outputs, request.inputs, figures, ("variance", *PARTS))
+    frame = frame_at(fit.posterior.problem, request.points, figures, ("variance", *PARTS))
     return frame, [*request.notes, *failure_notes(variances.sum(0))]
 
 
@@ -67,7 +66,7 @@ def typical_shares(fit: Fit) -> pd.DataFrame:
     present = problem.dataset.present.T
     spaced = (np.flatnonzero(column) for column in np.unique(present, axis=1).T if column.any())
     rows = np.unique(np.concatenate([own[:: len(own) // _TYPICAL_INPUTS + 1] for own in spaced]))
-    request = Request(problem.dataset.inputs[rows], "observation", problem.observation.factors[rows], [])
+    request = Request(problem.points[rows], "observation", problem.observation.factors[rows], [])
     variances, kept = _variances(fit, request, 200), present[rows].T
     shares = np.where(kept, variances / np.maximum(variances.sum(0), 1e-300), 0).sum(2) / kept.sum(1).clip(1)
     return pd.DataFrame(shares.T, index=list(problem.model.outputs), columns=list(PARTS))[kept.any(1)]

@@ -51,8 +51,12 @@ class Verdict:
         return "\n".join([self.headline, *wrapped])
 
 
-@remembered
 def judge(fit: Fit) -> Verdict:
+    return Verdict(tuple(finding.worded_for(fit.audience) for finding in _findings(fit)))
+
+
+@remembered
+def _findings(fit: Fit) -> list[Finding]:
     """Draws that have not converged say nothing of the model, so only the warnings are given then."""
     findings = list(fit.findings)
     if fit.converged:
@@ -74,4 +78,4 @@ def judge(fit: Fit) -> Verdict:
             "is biased, those are not the physical values; for physical ones, use kind='gp'."
         )
         findings.append(caution("constrained_discrepancy", text))
-    return Verdict(tuple(sorted(findings, key=lambda finding: _LEVELS.index(finding.level))))
+    return sorted(findings, key=lambda finding: _LEVELS.index(finding.level))

@@ -1,13 +1,15 @@
 """The data set: the measured values with their inputs, and the one order in which they are counted."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.data.scaling import distinct_rows
-from torchkoh.data.table import Table
+from torchkoh.data.experiments import GROUP, Experiments
+from torchkoh.data.inputs import read_inputs
+from torchkoh.data.scaling import distinct_rows, rows_by_group
 from torchkoh.errors import InputError, listing
 from torchkoh.model.definition import Model
 
@@ -16,11 +18,31 @@ from torchkoh.model.definition import Model
 class Dataset:
     """Inputs (rows, d) and outputs (rows, outputs), with NaN where an output was not measured.
 
-    In long form the measured values stand in one vector, by output and then by row.
+    In long form the measured values stand in one vector, by output and then by row. Rows keep the order in which
+    they were given, which within a group is its history.
+
+    Attributes:
+        sides: (rows, outputs): -1 where the value is a limit that the measurement lies below, 1 where it lies above,
+            and 0 elsewhere. None if nothing is censored.
+        group, labels, groups: The name of the column of groups, their labels, and the group of each row.
     """
 
     inputs: Array
     outputs: Array
+    sides: Array | None = None
+    group: str | None = None
+    labels: tuple[str, ...] = ()
+    groups: Array | None = None
+
+    @property
+    def members(self) -> Array:
+        """The group of each row, where without groups all rows are one."""
+        return np.zeros(len(self.inputs), dtype=int) if self.groups is None else self.groups
+
+    @cached_property
+    def histories(self) -> list[Array]:
+        """The inputs of each group, in order."""
+        return [self.inputs[rows] for rows in rows_by_group(self.members)]
 
     @cached_property
     def present(self) -> Array:
@@ -52,10 +74,17 @@ class Dataset:
         return self.inputs[distinct_rows(self.inputs)[0]]
 
 
-def read_dataset(model: Model, table: Table) -> Dataset:
-    names = [*model.inputs, *model.outputs]
-    table = table.named(names)
-    dataset = Dataset(table.numbers(model.inputs, taken=names), table.numbers(model.outputs, gaps=True, taken=names))
+def read_dataset(
+    model: Model, experiments: Experiments, group: str | None, taken: Sequence[str]
+) -> tuple[Dataset, Array]:
+    """Return it with the sds (rows, outputs) that cells give beside their values, NaN where they give none."""
+    inputs = np.vstack([read_inputs(model, table, taken) for table in experiments.tables])
+    columns = [experiments.measured(name, taken) for name in model.outputs]
+    outputs, sides, sds = map(np.column_stack, zip(*columns, strict=True))
+    dataset = Dataset(inputs, outputs, sides if sides.any() else None)
     if not dataset.count:
-        raise InputError(f"{table.origin} has no value of {listing(model.outputs)}. Give at least one measurement.")
-    return dataset
+        origin = experiments.tables[0].origin
+        raise InputError(f"{origin} has no value of {listing(model.outputs)}. Give at least one measurement.")
+    if (groups := experiments.groups(group, taken)) is not None:
+        dataset = replace(dataset, group=group or GROUP, groups=groups[0], labels=groups[1])
+    return dataset, sds

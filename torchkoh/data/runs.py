@@ -7,11 +7,15 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
+from torchkoh.data.inputs import read_inputs, shown
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing
 from torchkoh.findings import Finding, caution
 from torchkoh.model.definition import Model
 from torchkoh.parameters.prior import Prior
+
+HISTORY = "history"
+"""The column of a table of runs that tells several histories of one parameter set apart."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,8 @@ class Runs:
     """Inputs (runs, d), the parameters that vary (runs, len(varied)) and outputs (runs, outputs), NaN if failed.
 
     `failed` has the inputs and those parameters of the runs that gave no output at all, if there were any.
-    `gridded` runs are whole curves: a row for each parameter set at each point of one grid.
+    `gridded` runs are whole curves: a row for each parameter set at each point of one grid. With `histories`, that grid
+    is so many histories of these lengths end to end, and the rows of one set stand together and in order.
     """
 
     inputs: Array
@@ -28,6 +33,11 @@ class Runs:
     varied: tuple[str, ...]
     failed: Array | None = None
     gridded: bool = False
+    histories: tuple[int, ...] = ()
+
+    @property
+    def known_histories(self) -> list[Array]:
+        return np.split(self.inputs[: sum(self.histories)], np.cumsum(self.histories)[:-1])
 
     @property
     def points(self) -> Array:
@@ -52,19 +62,24 @@ def with_shared_inputs(model: Model, experiments: Table, simulations: Table, oth
     return model._with(inputs=shared, _inputs_open=False)
 
 
+def named_runs(model: Model, table: Table) -> Table:
+    """Without a header, the fixed parameters may be left out."""
+    everything = [*model.inputs, *model.parameters, *model.outputs]
+    return table.named(
+        everything if table.width == len(everything) else [*model.inputs, *model._priors, *model.outputs]
+    )
+
+
 def read_runs(model: Model, table: Table) -> tuple[Runs, list[Finding]]:
     """Return the runs that gave some output, and warnings about those that did not."""
     everything = [*model.inputs, *model.parameters, *model.outputs]
-    table = table.named(
-        everything if table.width == len(everything) else [*model.inputs, *model._priors, *model.outputs]
-    )
+    table = named_runs(model, table)
     present = [name for name in model.parameters if name in model._priors or table.find(name, everything) is not None]
     outputs = table.numbers(model.outputs, gaps=True, taken=everything)
     failed = np.isnan(outputs)
     kept = np.any(~failed, axis=1)
-    inputs, parameters = (
-        table.numbers(names, gaps=np.asarray(~kept), taken=everything) for names in (model.inputs, present)
-    )
+    inputs = read_inputs(model, table, everything, gaps=np.asarray(~kept))
+    parameters = table.numbers(present, gaps=np.asarray(~kept), taken=everything)
     for name, count in zip(model.outputs, (~failed).sum(0), strict=True):
         if count < 3:
             raise InputError(
@@ -98,7 +113,11 @@ def table_of_runs(model: Model, runs: Runs) -> pd.DataFrame:
     if runs.failed is not None:
         rows = np.vstack([rows, np.pad(runs.failed, ((0, 0), (0, runs.outputs.shape[1])), constant_values=np.nan)])
     columns = dict(model.parameters) | dict(zip([*model.inputs, *runs.varied, *model.outputs], rows.T, strict=True))
-    return pd.DataFrame({name: columns[name] for name in (*model.inputs, *model.parameters, *model.outputs)})
+    columns |= shown(model, model.inputs, rows)
+    table = pd.DataFrame({name: columns[name] for name in (*model.inputs, *model.parameters, *model.outputs)})
+    if len(runs.histories) > 1:
+        table[HISTORY] = np.resize(np.repeat(np.arange(len(runs.histories)), runs.histories), len(table))
+    return table
 
 
 def _reach(values: Array) -> tuple[float, float]:

@@ -42,3 +42,9 @@ def maximin_subset(points: Array, count: int, first: int, *, digits: int | None 
         gaps = np.minimum(gaps, np.square(columns - columns[:, row, None]).sum(0))
         row = int((gaps if digits is None else np.sqrt(gaps).round(digits)).argmax())
     return np.array(chosen)
+
+
+def rows_by_group(groups: Array) -> list[Array]:
+    """The rows of each group that occurs, in their order."""
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)

@@ -16,6 +16,9 @@ from torch.autograd import forward_ad
 from torchkoh.arrays import as_tensor
 from torchkoh.gp.buffers import buffer
 
+FAR = 100.0
+"""The largest exponent. Beyond it correlations are nil, and would slow the arithmetic by turning subnormal."""
+
 
 def _is_plain(tensor: Tensor) -> bool:
     """Whether it can be an `out=` argument, which neither differentiation nor the transforms of torch.func allow."""
@@ -127,3 +130,7 @@ def sample_gaussian(mean: Tensor, covariance: Tensor, generator: np.random.Gener
     variances, axes = torch.linalg.eigh((covariance / unit[..., None] / unit[..., None, :]).clamp(-1, 1).nan_to_num())
     normal = as_tensor(generator.standard_normal(mean.shape), mean.device)
     return mean + sd * (axes @ (variances.clamp_min(0).sqrt() * normal)[..., None])[..., 0]
+
+
+def standard_normal(generator: np.random.Generator, like: Tensor) -> Tensor:
+    return as_tensor(generator.standard_normal(like.shape), like.device)

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchkoh.arrays import as_index
+from torchkoh.data.points import GROUP_INDEX
 from torchkoh.gp.algebra import inner, multiply, pick
 from torchkoh.gp.buffers import lending
 from torchkoh.gp.differences import PairwiseDifferences
@@ -23,7 +24,7 @@ class Sites:
     """Where a process is wanted: some outputs at some inputs. It remembers what does not change between batches.
 
     Args:
-        inputs: (n, d).
+        inputs: Points (n, columns), as in `data.points`.
         outputs: Their indices, or None for all.
         cells: Indices (output, input) of single values to stack in one vector, where outputs are related. Without
             them, each output has a vector and a matrix of its own.
@@ -52,6 +53,19 @@ class Sites:
             with lending(None):
                 self._memory[key] = make()
         return self._memory[key]
+
+    def leading(self, width: int) -> "Sites":
+        """These sites by their first columns alone, which are those of a kernel."""
+        if width == self.inputs.shape[1]:
+            return self
+        inputs = self.inputs[:, :width]
+        return self.remember(
+            ("leading", width), lambda: Sites(inputs.contiguous(), self.outputs, cells=self.cells, lasting=self.lasting)
+        )
+
+    @property
+    def groups(self) -> Tensor:
+        return self.remember("groups", lambda: self.inputs[:, GROUP_INDEX].long())
 
     def differences(self, points: Tensor) -> PairwiseDifferences:
         """From fixed points to these inputs."""
@@ -94,18 +108,33 @@ class Field:
     def project(self, sites: Sites) -> Projection:
         return Projection(sites)
 
+    def _own(self, sites: Sites) -> Sites:
+        return sites.leading(self.process.widths[0])
+
+    def coincident(self, first: Sites, second: Sites) -> Tensor:
+        return self._own(second).differences(self._own(first).inputs).coincident
+
+    def envelope(self, sites: Sites) -> Tensor | None:
+        """What multiplies the process at each site, (n,), if anything does."""
+        envelope = self.process.envelope
+        return None if envelope is None else sites.remember(envelope, lambda: envelope(sites.inputs))
+
     def prior_correlation(self, first: Sites, second: Sites) -> Tensor:
         length = pick(self.hyperparameters.lengths[0], first.outputs)
-        return self.process.input_kernel.between(second.differences(first.inputs), length)
+        correlation = self.process.input_kernel.between(self._own(second).differences(self._own(first).inputs), length)
+        here, there = self.envelope(first), self.envelope(second)
+        return correlation if here is None or there is None else correlation * (here[:, None] * there)
 
     def prior_diagonal(self, sites: Sites) -> Tensor:
-        return self.process.input_kernel.diagonal(sites.inputs, pick(self.hyperparameters.lengths[0], sites.outputs))
+        length, envelope = pick(self.hyperparameters.lengths[0], sites.outputs), self.envelope(sites)
+        diagonal = self.process.input_kernel.diagonal(self._own(sites).inputs, length)
+        return diagonal if envelope is None else diagonal * envelope.square()
 
     def correlation(self, first: Projection, second: Projection) -> Tensor:
         """The covariance in units of sd², (batch, outputs, n, m), in a new tensor."""
         correlation = self.prior_correlation(first.sites, second.sites)
         if self.white is not None:
-            same = second.sites.differences(first.sites.inputs).coincident
+            same = self.coincident(first.sites, second.sites)
             correlation = correlation + pick(self.white, first.sites.outputs)[..., None, None] * same
         if first.explained is not None and second.explained is not None:
             return inner(first.explained, second.explained).neg_().add_(correlation)

@@ -12,7 +12,8 @@ from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.parameters.derived import SymmetricBeta
 from torchkoh.parameters.prior import Prior
-from torchkoh.parameters.space import Entry, ParameterSpace, Slot, bracketed
+from torchkoh.parameters.slots import Entry, Slot
+from torchkoh.parameters.space import ParameterSpace, bracketed
 
 
 @dataclass(frozen=True)

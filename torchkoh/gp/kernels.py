@@ -14,12 +14,10 @@ import torch
 from torch import Tensor
 
 from torchkoh.errors import InputError
-from torchkoh.gp.algebra import multiply, pick
+from torchkoh.gp.algebra import FAR, multiply, pick
 from torchkoh.gp.buffers import buffer
 from torchkoh.gp.differences import PairwiseDifferences
 
-_FAR = 100.0
-"""The largest exponent. Beyond it correlations are nil, and would slow the arithmetic by turning subnormal."""
 _BITS = math.log2(math.e)
 """Exponentials are taken to base 2, which in torch is twice as fast on an AMD processor."""
 
@@ -34,21 +32,21 @@ def _matern(distance: Tensor, polynomial: Tensor) -> Tensor:
 
 
 def _matern32(differences: PairwiseDifferences, weights: Tensor) -> Tensor:
-    distance = differences.distances(3 * weights, _FAR)
+    distance = differences.distances(3 * weights, FAR)
     return _matern(distance, torch.add(distance, 1, out=buffer(distance)))
 
 
 def _matern52(differences: PairwiseDifferences, weights: Tensor) -> Tensor:
-    distance = differences.distances(5 * weights, _FAR)
+    distance = differences.distances(5 * weights, FAR)
     return _matern(distance, torch.addcmul(distance, distance, distance, value=1 / 3, out=buffer(distance)).add_(1))
 
 
 _PROFILES: dict[str, Callable[[PairwiseDifferences, Tensor], Tensor]] = {
     # The weights are the inverse squares of the length scales.
-    "sqexp": lambda differences, weights: differences.weighted(-_BITS / 2 * weights).clamp_(min=-_BITS * _FAR).exp2_(),
+    "sqexp": lambda differences, weights: differences.weighted(-_BITS / 2 * weights).clamp_(min=-_BITS * FAR).exp2_(),
     "matern32": _matern32,
     "matern52": _matern52,
-    "expo": lambda differences, weights: _decay(differences.distances(weights, _FAR)),
+    "expo": lambda differences, weights: _decay(differences.distances(weights, FAR)),
     "ratquad": lambda differences, weights: differences.weighted(0.5 * weights).add_(1).reciprocal_(),
 }
 

@@ -1,6 +1,6 @@
 """The GPyTorch module behind the surrogate and the discrepancy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -34,6 +34,7 @@ class GaussianProcess(gpytorch.models.ExactGP):
         self.widths, self.task_kernel = list(widths), TaskKernel()
         self.kernels: Any = torch.nn.ModuleList(make_kernel(kernel, width, device) for width in widths)
         self.centre: Tensor | float = 0.0
+        self.envelope: Callable[[Tensor], Tensor] | None = None
 
     @property
     def input_kernel(self) -> Any:

@@ -1,11 +1,11 @@
 """What users may choose about the surrogate and the discrepancy."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from torchkoh.errors import InputError, require_choice, require_count, require_finite, require_flag
+from torchkoh.errors import InputError, listing, require_choice, require_count, require_finite, require_flag
 from torchkoh.parameters.foreign import as_prior_or_number
 
 KERNELS = ("sqexp", "matern32", "matern52", "expo", "ratquad")
@@ -138,8 +138,15 @@ class Discrepancy:
             if self.scaling <= 0:
                 raise InputError(f"Discrepancy's scaling must be above zero, not {self.scaling!r}.")
 
-    def _require_suited(self, inputs: tuple[str, ...], surrogate: Surrogate | None) -> None:
+    def _require_suited(
+        self, inputs: tuple[str, ...], surrogate: Surrogate | None, varying: Sequence[str] = ()
+    ) -> None:
         """Refuse a kind that the rest of the problem does not support."""
+        if self.kind == "orthogonal" and varying:
+            raise InputError(
+                f"An orthogonal discrepancy needs one best fit for all groups, but {listing(varying)} differs between "
+                "them. Use kind='scaled', which also draws the parameters towards the best fit, or kind='gp'."
+            )
         if self.kind != "gp" and not inputs:
             raise InputError(
                 f"A discrepancy of kind {self.kind!r} is shaped along the inputs, and the model has none. Use "
@@ -147,6 +154,6 @@ class Discrepancy:
             )
         if self.kind != "gp" and surrogate is not None and surrogate.outputs == "basis":
             raise InputError(
-                f"A discrepancy of kind {self.kind!r} cannot be used with Surrogate(outputs='basis'). Use kind='gp', "
-                "or another setting for the surrogate's outputs."
+                f"A discrepancy of kind {self.kind!r} cannot be used with Surrogate(outputs='basis'), which a model "
+                "with memory always gets. Use kind='gp', or another setting for the surrogate's outputs."
             )

@@ -115,7 +115,7 @@ class SurrogateGP(GaussianProcess):
 
 
 class SurrogateField(Field):
-    """The surrogate as a function of the inputs, at a batch of parameters (batch, p).
+    """The surrogate as a function of the inputs, at a batch of parameters (batch, p), or (batch, groups, p).
 
     Args:
         frozen: Whether the same training serves every batch, so that what depends on it alone may be remembered.
@@ -129,24 +129,39 @@ class SurrogateField(Field):
         super().__init__(process, training.hyperparameters)
         self.surrogate, self.training, self.frozen = process, training, frozen
         self.white = training.hyperparameters.nugget if nugget_is_error else None
-        kernel, length, points = process.parameter_kernel, training.hyperparameters.lengths[1], parameters[:, None]
+        kernel, length, self._grouped = (
+            process.parameter_kernel,
+            training.hyperparameters.lengths[1],
+            parameters.ndim == 3,
+        )
+        points = parameters if self._grouped else parameters[:, None]
         self._cross_correlation = kernel.between(PairwiseDifferences(process.run_parameters, points), length)
         if process.present is not None:
             self._cross_correlation = self._cross_correlation * process.present[..., None]
-        self._own = None if kernel.stationary else kernel.diagonal(points, length)
+        self._diagonal = None if kernel.stationary else kernel.diagonal(points, length)
+        self._between = kernel.between(PairwiseDifferences(points, points), length) if self._grouped else None
+
+    def _by_site(self, values: Tensor, sites: Sites) -> Tensor:
+        """Spread the last axis, which is that of the groups."""
+        values = pick(values, sites.outputs)
+        return values[..., sites.groups] if self._grouped else values
+
+    def coincident(self, first: Sites, second: Sites) -> Tensor:
+        same = super().coincident(first, second)
+        return same & (first.groups[:, None] == second.groups) if self._grouped else same
 
     def _input_correlation(self, sites: Sites) -> Tensor:
         """(batch, outputs, runs, n), with the runs adjacent in memory, as the triangular solve wants them."""
 
         def make() -> Tensor:
             length, runs = pick(self.hyperparameters.lengths[0], sites.outputs), self.surrogate.run_inputs
-            differences = sites.remember((runs, "reversed"), lambda: PairwiseDifferences(sites.inputs, runs))
+            differences = sites.remember((runs, "reversed"), lambda: PairwiseDifferences(self._own(sites).inputs, runs))
             return self.surrogate.input_kernel.between(differences, length).mT
 
         return sites.remember(self.surrogate, make) if self.frozen else make()
 
     def project(self, sites: Sites) -> Projection:
-        along_inputs, along_parameters = self._input_correlation(sites), pick(self._cross_correlation, sites.outputs)
+        along_inputs, along_parameters = self._input_correlation(sites), self._by_site(self._cross_correlation, sites)
         cross = along_inputs * along_parameters if self.frozen else multiply(along_inputs, along_parameters)
         explained = solve_lower(pick(self.training.factor, sites.outputs), cross)
         mean = inner(pick(self.training.whitened, sites.outputs), explained)[..., 0, :]
@@ -154,8 +169,10 @@ class SurrogateField(Field):
 
     def prior_correlation(self, first: Sites, second: Sites) -> Tensor:
         correlation = super().prior_correlation(first, second)
-        return correlation if self._own is None else correlation * pick(self._own, first.outputs)[..., None]
+        if self._between is not None:
+            return correlation * self._by_site(self._between, second).index_select(2, first.groups)
+        return correlation if self._diagonal is None else correlation * pick(self._diagonal, first.outputs)[..., None]
 
     def prior_diagonal(self, sites: Sites) -> Tensor:
         diagonal = super().prior_diagonal(sites)
-        return diagonal if self._own is None else diagonal * pick(self._own, sites.outputs)
+        return diagonal if self._diagonal is None else diagonal * self._by_site(self._diagonal, sites)

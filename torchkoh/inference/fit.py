@@ -4,7 +4,7 @@ import math
 import platform
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
@@ -13,12 +13,15 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
-from torchkoh.findings import Finding
+from torchkoh.findings import Audience, Finding
 from torchkoh.inference.adaptive.mixture import covariance_of
 from torchkoh.inference.adaptive.optimisation import maximise, start_bfgs
 from torchkoh.inference.diagnostics import Diagnostics
+from torchkoh.model.calling import never
 from torchkoh.observations.mixtures import INTERVAL
+from torchkoh.posterior.centring import Centring
 from torchkoh.posterior.density import Density
+from torchkoh.posterior.pilot import fit_centring
 from torchkoh.posterior.posterior import Posterior
 
 Answer = TypeVar("Answer")
@@ -33,6 +36,22 @@ def _versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: str(version) for name, version in found.items() if version}
 
 
+def summary_of(names: Sequence[str], values: Array, mode: Array, diagnostics: Diagnostics) -> pd.DataFrame:
+    """A row for each of the last axis of draws (chain, draw, names)."""
+    flat = values.reshape(-1, len(names))
+    lower, median, upper = np.quantile(flat, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
+    columns = {
+        "mean": flat.mean(0),
+        "sd": flat.std(0, ddof=1),
+        "median": median,
+        "map": mode,
+        "lower": lower,
+        "upper": upper,
+    }
+    columns |= {name: getattr(diagnostics, name) for name in ("ess_bulk", "ess_tail", "r_hat")}
+    return pd.DataFrame(columns, index=list(names))
+
+
 @dataclass
 class Fit:
     """Everything that a result is made of.
@@ -44,6 +63,7 @@ class Fit:
         statistics, history: The sampler's figures, single and by iteration.
         settings: The method, the ESS asked for, the seed and the like.
         memory: What `remembered` analyses have found.
+        audience: For whom its warnings and its verdict are worded. It is not stored.
     """
 
     posterior: Posterior
@@ -58,10 +78,11 @@ class Fit:
     settings: dict[str, Any]
     versions: dict[str, str] = field(default_factory=_versions)
     memory: dict[str, Any] = field(default_factory=dict)
+    audience: Audience = "python"
 
     @property
     def warnings(self) -> list[str]:
-        return [finding.text for finding in self.findings]
+        return [finding.worded_for(self.audience).text for finding in self.findings]
 
     @property
     def names(self) -> list[str]:
@@ -83,11 +104,16 @@ class Fit:
         return self.flat[np.linspace(0, len(self.flat) - 1, min(most, len(self.flat))).astype(int)]
 
     @cached_property
+    def centring(self) -> Centring | None:
+        """The coordinates that suit the groups' parameters, if there are any."""
+        return None if self.posterior.space.populations is None else fit_centring(self.posterior, never)
+
+    @cached_property
     def mode(self) -> Array:
         """The joint mode of the density in the user's units, optimised from the best draws and a few others."""
         if self.hurried:
             return np.full(len(self.names), np.nan)
-        density = Density(self.posterior)
+        density = Density(self.posterior)._centred_by(self.centring)
         cheap, dimension = density._cost < 300, len(self.names)
         # A slow model must not be called for much longer here than it was while sampling.
         allowed = max(2 if self.settings.get("stopped") else 20, 0.5 * self.statistics.get("seconds", 0))
@@ -109,19 +135,7 @@ class Fit:
         return density.to_values(search.points[search.log_densities.argmax()])
 
     def summary(self) -> pd.DataFrame:
-        lower, median, upper = np.quantile(self.flat, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
-        columns = {
-            "mean": self.flat.mean(0),
-            "sd": self.flat.std(0, ddof=1),
-            "median": median,
-            "map": self.mode,
-            "lower": lower,
-            "upper": upper,
-            "ess_bulk": self.diagnostics.ess_bulk,
-            "ess_tail": self.diagnostics.ess_tail,
-            "r_hat": self.diagnostics.r_hat,
-        }
-        return pd.DataFrame(columns, index=self.names)
+        return summary_of(self.names, self.values, self.mode, self.diagnostics)
 
 
 def remembered(analysis: Callable[[Fit], Answer]) -> Callable[[Fit], Answer]:

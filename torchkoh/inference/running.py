@@ -11,14 +11,17 @@ from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError, require_choice
 from torchkoh.findings import Finding, caution, not_converged
 from torchkoh.inference.adaptive.sampler import AdaptiveSampler
+from torchkoh.inference.adaptive.tuning import MANY
 from torchkoh.inference.adaptive.warmup import starting_points
 from torchkoh.inference.diagnostics import shortfalls
+from torchkoh.inference.duration import warn_if_long
 from torchkoh.inference.ensemble import Emcee
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.nuts import NUTS
 from torchkoh.inference.session import Draws, Sampler, Session, Stopped
 from torchkoh.inference.variational.engine import VBMC
 from torchkoh.posterior.density import Density
+from torchkoh.posterior.pilot import fit_centring
 from torchkoh.posterior.problem import Problem
 
 METHODS: dict[str, type[Sampler]] = {"auto": AdaptiveSampler, "nuts": NUTS, "emcee": Emcee, "vbmc": VBMC}
@@ -140,13 +143,31 @@ def _offset_inputs(problem: Problem) -> list[str]:
     ]
 
 
+def _centre_groups(session: Session) -> list[str]:
+    """Change to the coordinates of a pilot fit. They suit one mode, so with few unknowns a rival rules them out."""
+    density = session.density
+    if density._posterior.space.populations is None:
+        return []
+    session.report("centring")
+    centring = session.state("centring", lambda: fit_centring(density._posterior, session._pause))
+    if centring is None or (centring.rivals and density.dimension <= MANY):
+        return []
+    session.density = density._centred_by(centring)
+    return [
+        "Some groups fit about equally well in two separate ways, and with so many unknowns the sampler cannot weigh "
+        "those against each other. Rule one out by the priors, or by Model(constraint=...)."
+    ] * centring.rivals
+
+
 def run_sampler(session: Session, sampler: Sampler) -> Fit:
     """Ctrl-C and the time limit keep the draws made so far, and are named among the reasons for doubt."""
-    posterior, stopped = session.density._posterior, None
+    posterior, stopped, rivals = session.density._posterior, None, []
     session._initialiser = starting_points
     doubts: list[str] = session.state("doubts", list)
     try:
         with posterior.simulator.one_run(doubts, session._pause):
+            rivals = _centre_groups(session)
+            warn_if_long(session)
             draws = sampler.sample(session)
     except (KeyboardInterrupt, Stopped) as stop:
         stopped = str(stop) if isinstance(stop, Stopped) else "The run was interrupted. Run it again to its end."
@@ -155,6 +176,7 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
     problems = [
         *filter(None, [stopped]),
         *doubts,
+        *rivals,
         *draws.problems,
         *(warm_up.problems if warm_up and not stopped else []),
     ]
@@ -176,7 +198,7 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
         "stopped": stopped is not None,
     }
     evidence = None if draws.log_evidence is None else float(draws.log_evidence)
-    return Fit(
+    fit = Fit(
         posterior,
         values,
         draws.log_density,
@@ -188,3 +210,5 @@ def run_sampler(session: Session, sampler: Sampler) -> Fit:
         draws.history,
         settings,
     )
+    fit.centring = session._states.get("centring")
+    return fit

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.arrays import Array, as_array, as_index, as_tensor
 from torchkoh.model.calling import Calls, Layout, Library, is_numerical_failure, never
 from torchkoh.model.definition import Model
 from torchkoh.model.pool import WorkerPool
@@ -45,9 +45,8 @@ class Caller:
     @cached_property
     def calls(self) -> Calls:
         model = self.model
-        assert model.function is not None
         arguments = (*model.inputs, *model.parameters)
-        return Calls(model.function, arguments, model.outputs, self.library, self.layout)
+        return Calls(model._called, arguments, model.outputs, self.library, self.layout)
 
     @contextmanager
     def one_run(self, doubts: list[str], pause: Callable[[], None] = never) -> Iterator[None]:
@@ -61,7 +60,19 @@ class Caller:
                 pool.pause = never
 
     def __call__(self, inputs: Tensor, parameters: Tensor) -> Tensor:
-        """Map inputs (n, d) and parameters (batch, p) to outputs (batch, outputs, n), with NaN for failures."""
+        """Map inputs (n, d) and parameters (batch, p) to outputs (batch, outputs, n), with NaN for failures.
+
+        A batched function may also be tried with parameters for each input, (batch, n, p). Sets that break the
+        constraint are NaN, and never reach the function.
+        """
+        if self.model.constraint is None:
+            return self._evaluate(inputs, parameters)
+        met = self.model._allows(as_array(parameters))
+        rows = as_index(np.flatnonzero(met.all(1) if met.ndim > 1 else met), parameters.device)
+        failed = self._failed(len(parameters), len(inputs), parameters.device) + 0 * parameters.sum()
+        return failed.index_copy(0, rows, self._evaluate(inputs, parameters[rows]))
+
+    def _evaluate(self, inputs: Tensor, parameters: Tensor) -> Tensor:
         if not len(parameters):
             return self._failed(0, len(inputs), parameters.device)
         tracked = torch.is_grad_enabled() and (parameters.requires_grad or inputs.requires_grad)
@@ -107,6 +118,6 @@ class Caller:
     def _once(self, inputs: Any, parameters: Any, device: torch.device) -> Tensor:
         parts, constant = self.calls.once(inputs, parameters)
         self.spread_constant |= constant
-        shape = (len(parameters) if parameters.ndim == 2 else 1, len(inputs) if inputs.ndim == 2 else 1)
+        shape = (len(parameters) if parameters.ndim > 1 else 1, len(inputs) if inputs.ndim == 2 else 1)
         shaped = [as_tensor(part, device).expand(shape) for part in parts]
         return shaped[0][:, None] if len(shaped) == 1 else torch.stack(shaped, 1)

@@ -4,6 +4,7 @@ The same code runs in the main process and in workers. It loads torch only for a
 """
 
 import math
+import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -40,7 +41,47 @@ def is_numerical_failure(error: Exception) -> bool:
     return not isinstance(error, _MISUSE) and not any(text in str(error) for text in _MISUSE_TEXTS)
 
 
+PARTS = (".real", ".imag")
+"""What follows the name of a complex output in those of its two parts."""
+_IMAGINARY = re.compile(r"(?i)^(?!.*-\s*im)(?:im|.*(?:[\W_]im|imag|im$|im\b))")
+
+
+def _is_complex(part: Any) -> bool:
+    return part.is_complex() if hasattr(part, "detach") else np.iscomplexobj(part)
+
+
+def _complex_part(whole: Any, name: str) -> Any:
+    whole = whole if hasattr(whole, "detach") else np.asarray(whole)
+    if name.endswith(PARTS[0]):
+        return whole.real
+    return whole.imag if _is_complex(whole) else 0 * whole
+
+
+def _split_complex(returned: Any, outputs: Sequence[str], rows: int) -> list[Any] | None:
+    """The outputs as parts of complex values, if they are named so, or if two are given as one complex value."""
+    if len(outputs) == 2 and hasattr(returned, "dtype") and _is_complex(returned) and not outputs[0].endswith(PARTS[0]):
+        if _IMAGINARY.match(outputs[1]) and not _IMAGINARY.match(outputs[0]):
+            return [returned.real, returned.imag]
+        if returned.shape[-1:] != (2,) or rows != 1:
+            raise ShapeError(
+                f"The model returned complex values for the outputs {listing(outputs)}. Return a tuple with the real "
+                "number that each column holds, as in `return Z.real, Z.imag`."
+            )
+    if not any(name.endswith(PARTS[1]) for name in outputs):
+        return None
+    wholes = {name: name.rpartition(".")[0] if name.endswith(PARTS) else name for name in outputs}
+    names = list(dict.fromkeys(wholes.values()))
+    if isinstance(returned, Mapping) and all(name in returned for name in outputs):
+        return None
+    if isinstance(returned, tuple | list) and len(returned) == len(outputs) and len(names) != len(outputs):
+        return None
+    found = dict(zip(names, split_outputs(returned, names, rows), strict=True))
+    return [found[name] if name == whole else _complex_part(found[whole], name) for name, whole in wholes.items()]
+
+
 def split_outputs(returned: Any, outputs: Sequence[str], rows: int) -> list[Any]:
+    if len(outputs) > 1 and (parts := _split_complex(returned, outputs, rows)) is not None:
+        return parts
     if rows == 1 and len(outputs) > 1 and getattr(returned, "shape", ())[-1:] == (len(outputs),):
         return [returned[..., index : index + 1] for index in range(len(outputs))]
     if isinstance(returned, Mapping):
@@ -135,19 +176,21 @@ class Calls:
         """Call it with copies, so that a function which changes its arguments in place does no harm.
 
         Args:
-            inputs, parameters: (n, d) or (d,), and (batch, p) or (p,), in this convention's library.
+            inputs, parameters: (n, d) or (d,), and (batch, n, p), (batch, p) or (p,), in this convention's library.
 
         Returns:
             Each output, which broadcasts to (batch, n), and whether one of them is one value for many inputs.
         """
-        values = self._copies(inputs.T if inputs.ndim == 2 else inputs) + self._copies(
-            parameters.T[..., None] if parameters.ndim == 2 else parameters
-        )
+        if parameters.ndim == 3:
+            columns = parameters.swapaxes(0, 2).swapaxes(1, 2)
+        else:
+            columns = parameters.T[..., None] if parameters.ndim == 2 else parameters
+        values = self._copies(inputs.T if inputs.ndim == 2 else inputs) + self._copies(columns)
         returned = self.function(**dict(zip(self.arguments, values, strict=True)))
-        shape = (len(parameters) if parameters.ndim == 2 else 1, len(inputs) if inputs.ndim == 2 else 1)
+        shape = (len(parameters) if parameters.ndim > 1 else 1, len(inputs) if inputs.ndim == 2 else 1)
         parts, constant = list(map(real_numbers, self.outputs, split_outputs(returned, self.outputs, shape[1]))), False
         for name, part in zip(self.outputs, parts, strict=True):
-            constant |= check_shape(name, part.shape, shape, batch_axis=parameters.ndim == 2)
+            constant |= check_shape(name, part.shape, shape, batch_axis=parameters.ndim > 1)
         return parts, constant
 
     def fill(self, target: NDArray[Any], inputs: Any, parameters: Any) -> bool:
@@ -188,16 +231,29 @@ def _without_gradients() -> AbstractContextManager[Any]:
 class SparingCalls:
     """Calls an expensive function once for a parameter set, and again only if it rejects its arguments.
 
+    Args:
+        whole: Whether all inputs must go into one call.
+
     Attributes:
         spread_constant: Whether an output has come back as one value for many inputs.
     """
 
     def __init__(
-        self, function: Callable[..., Any], arguments: Sequence[str], outputs: Sequence[str], kind: str
+        self,
+        function: Callable[..., Any],
+        arguments: Sequence[str],
+        outputs: Sequence[str],
+        kind: str,
+        *,
+        whole: bool = False,
     ) -> None:
         # A function that wants tensors has imported torch by the time that the others have been tried.
         conventions = sorted(CONVENTIONS[kind], key=lambda own: (own[0] == "torch", own[1] == "row"))
-        self._ways = [Calls(function, tuple(arguments), tuple(outputs), *convention) for convention in conventions]
+        self._ways = [
+            Calls(function, tuple(arguments), tuple(outputs), *convention)
+            for convention in conventions
+            if not whole or convention in ARRAYS
+        ]
         self._proven = self.spread_constant = False
 
     def __call__(self, inputs: NDArray[Any], parameters: NDArray[Any]) -> NDArray[Any]:

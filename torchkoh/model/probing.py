@@ -38,13 +38,18 @@ def agree(first: Tensor, second: Tensor) -> bool:
 
 EVALUATIONS = 30_000
 """Roughly what a run with the default settings takes."""
-LONG_SECONDS = 3600.0
+LONG_SECONDS = 600.0
+"""The user is told of a run that will take longer."""
 CERTAIN_SECONDS = 10.0
 """A first call that is shorter than this may be importing or compiling, so a second one is awaited."""
 
 
+def in_words(seconds: float) -> str:
+    return f"{seconds / 3600:,.0f} hour(s)" if seconds >= 3600 else f"{seconds / 60:.0f} minutes"
+
+
 class RuntimeEstimate:
-    """Tells the user, from the times of the trial calls that gave values, that a run would take hours."""
+    """Tells the user, from the times of the trial calls that gave values, that a run would take long."""
 
     def __init__(self) -> None:
         self._alone: list[float] = []
@@ -87,7 +92,7 @@ class RuntimeEstimate:
             self._warned = True
             alert(
                 f"The model takes {seconds:.2g} s for one parameter set, so the {EVALUATIONS:,} or so evaluations of "
-                f"a run would take about {total / 3600:,.0f} hour(s) in {workers} process(es). Use a surrogate, as "
+                f"a run would take about {in_words(total)} in {workers} process(es). Use a surrogate, as "
                 'in Calibration(..., simulations=100), or run(method="vbmc"), which needs a few hundred.'
             )
 
@@ -98,11 +103,8 @@ class _Probe:
     def __init__(self, model: Model, inputs: Tensor) -> None:
         # A batch as long as another axis would hide a transposed result.
         count = next(size for size in (7, 11, 13) if size not in (len(inputs), len(model.outputs)))
-        levels = np.tile(np.linspace(0.04, 0.96, count)[:, None], len(model._priors))
         self.model, self.inputs = model, inputs
-        self.parameters = as_tensor(
-            model._parameters_at(np.random.default_rng(0).permuted(levels, axis=0)), inputs.device
-        )
+        self.parameters = as_tensor(model._trial_sets(count), inputs.device)
         self.errors: list[Exception] = []
         self.runtime = RuntimeEstimate()
 

@@ -79,3 +79,12 @@ class Mixtures:
     def figures(self) -> Array:
         """The mean, the sd, and the ends of the central 95% interval, (4, mixtures)."""
         return as_array(torch.stack([self.mean, self.sd, *map(self.quantile, INTERVAL)]))
+
+    def exponential_moments(self) -> Array:
+        """The mean and the sd of the exponential. Heavy tails would make them infinite, so Gaussians stand in."""
+        variances = self.distribution.variance * self.scales.square()
+        means = (self.centres + variances / 2).exp()
+        mean = self._average(means)
+        return as_array(
+            torch.stack([mean, self._average(means.square() * variances.expm1() + (means - mean).square()).sqrt()])
+        )

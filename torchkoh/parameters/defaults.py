@@ -2,7 +2,7 @@
 
 import math
 
-from torchkoh.parameters.families import Gamma, HalfCauchy, LogNormal, LogUniform
+from torchkoh.parameters.families import Gamma, HalfCauchy, HalfNormal, LogNormal, LogUniform
 from torchkoh.parameters.prior import Prior
 
 RELATIVE_SPREAD = 0.2
@@ -32,3 +32,14 @@ def discrepancy_length(extent: float, dimension: int) -> Prior:
 
 def discrepancy_sd(spread: float) -> Prior:
     return Gamma(1.5, 4.5 / spread)
+
+
+def population_sd(mean: Prior) -> Prior:
+    """Groups may differ by about as much as their mean is uncertain beforehand."""
+    low, high = mean.quantile([0.16, 0.84])
+    return HalfNormal(float(high - low) / 2)
+
+
+def noise_length(step: float, span: float) -> Prior:
+    """From noise that is as good as independent at the usual step, to one drift over the whole record."""
+    return LogUniform(step / 10, max(span, step))

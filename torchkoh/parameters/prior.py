@@ -45,3 +45,13 @@ class Prior(ABC):
         safe = torch.where(inside, value, float(self.quantile(0.5)))
         density = self._stack([self], value.device)(safe.reshape(-1, 1)).reshape(value.shape)
         return torch.where(inside & ~density.isnan(), density, -math.inf)
+
+
+def by_column(log_densities: Sequence[Callable[[Tensor], Tensor]]) -> Callable[[Tensor], Tensor]:
+    """One log density of (batch, priors) values, from one for each column."""
+    return lambda values: torch.stack([own(column) for own, column in zip(log_densities, values.T, strict=True)], 1)
+
+
+def middle_levels(count: int) -> Array:
+    """The middles of so many equal shares of probability."""
+    return (np.arange(count) + 0.5) / count

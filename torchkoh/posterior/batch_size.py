@@ -10,6 +10,7 @@ from torchkoh.devices import free_bytes
 from torchkoh.errors import InputError
 from torchkoh.posterior.likelihood import Likelihood
 from torchkoh.posterior.problem import Problem
+from torchkoh.posterior.structure import structure_of
 
 _CACHED_NUMBERS = 2**19
 """On a CPU, tensors of this many numbers stay in the cache, which is faster than larger batches are."""
@@ -41,9 +42,9 @@ class Workload:
 def require_memory(problem: Problem, device: torch.device) -> None:
     """Refuse at once a problem of which a single evaluation would not fit."""
     processes, measured = [own for own in (problem.surrogate, problem.discrepancy) if own], problem.dataset
-    if not processes or problem.low_rank:
+    if structure_of(problem) != "dense":
         return
-    sites = max(len(distinct_rows(measured.inputs[rows])[0]) for rows in measured.present[:50])
+    sites = max(len(distinct_rows(problem.sites[rows])[0]) for rows in measured.present[:50])
     runs, outputs = 0, len(measured.present)
     if problem.runs is not None and problem.surrogate is not None and not problem.basis:
         runs = len(problem.runs.outputs)
@@ -55,7 +56,7 @@ def require_memory(problem: Problem, device: torch.device) -> None:
     if needed > 2**28 and needed > (free := free_bytes(device)):
         raise InputError(
             f"Covariances over {sites:,} distinct measured inputs and {runs:,} runs, for {outputs:,} output(s), "
-            f"need about {needed / 1e9:,.0f} GB, and {free / 1e9:,.0f} GB is free. Average or thin the measurements, "
+            f"need about {needed / 1e9:,.0f} GB, and {free / 1e9:,.0f} GB is free. Average the measurements, "
             "use Surrogate(fit='modular') with fewer inducing points or outputs='shared', or use type A, which "
             "needs no covariance."
         )
@@ -83,9 +84,14 @@ def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
     cost = sum((solver.cost(count) for solver, count in zip(solvers, matrices, strict=True)), cost)
     if discrepancy is not None:
         cost += discrepancy.cost(sum(len(solver.layout.outputs) for solver in solvers), simulator.rank)
-    microseconds = _OVERHEAD + cost.numbers / _NUMBERS_A_MICROSECOND + cost.operations / _OPERATIONS_A_MICROSECOND
+    microseconds = (
+        _OVERHEAD
+        + simulator.microseconds
+        + cost.numbers / _NUMBERS_A_MICROSECOND
+        + cost.operations / _OPERATIONS_A_MICROSECOND
+    )
     least = max(_SHARED_COLUMNS // max(sites) if simulator.frozen else 1, *(solver.least_batch for solver in solvers))
     batch, calls = _batch(max(cost.numbers, 1), least, device, bool(slots)), 1 + 2 * directions
     if not simulator.batched:
-        microseconds, batch = microseconds + _SEPARATE_CALL * calls, min(batch, max(64 // calls, 8))
+        microseconds, batch = microseconds + _SEPARATE_CALL * calls * simulator.calls, min(batch, max(64 // calls, 8))
     return Workload(batch, microseconds)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.errors import InputError
 from torchkoh.gp.buffers import lending
+from torchkoh.posterior.centring import CentredMap, Centring
 from torchkoh.posterior.posterior import Posterior
 
 _PLAUSIBLE = 6.0
@@ -48,23 +49,61 @@ class Density:
         self.names, self.dimension = list(posterior.space.names), len(posterior.space)
         self.differentiable = posterior.simulator.differentiable
         self._batched = posterior.simulator.batched
+        self._centred: CentredMap | None = None
 
     def _tensor(self, points: Array) -> Tensor:
         if np.shape(points)[-1:] != (self.dimension,):
             raise InputError(f"Points must have shape (batch, {self.dimension}), not {np.shape(points)}.")
         return as_tensor(points, self._posterior.device).reshape(-1, self.dimension)
 
+    def _constrain(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The values, and the log density of the prior as two terms.
+
+        In centred coordinates the first term is that of standard normal groups, from which samplers start as from a
+        prior, and the second counts with the likelihood. Otherwise there is only the first.
+        """
+        if self._centred is None:
+            return *self._space.constrain(points), None
+        shared, reference = self._space.constrain_separately(points)
+        moved, log_jacobian = self._centred.forward(points, shared)
+        values, log_prior = self._space.constrain(moved)
+        return values, reference, (log_prior + log_jacobian - reference).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _groups_jacobian(self, points: Tensor, values: Tensor) -> Tensor | float:
+        """A population's joint density has no mode, since it grows without bound as its sd shrinks.
+
+        With this it has.
+        """
+        if self._space.populations is None:
+            return 0.0
+        return self._space.populations.log_slope(values) + (
+            self._centred.forward(points, values)[1] if self._centred else 0
+        )
+
+    def _centred_by(self, centring: Centring | None) -> "Density":
+        """The same density, with the same counts, in the coordinates of a pilot fit."""
+        twin = copy.copy(self)
+        twin._centred = None if centring is None else CentredMap(centring, self._posterior)
+        return twin
+
     def to_values(self, points: Array) -> Array:
         """Convert points to the user's units."""
-        return as_array(self._space.constrain(self._tensor(points))[0]).reshape(np.shape(points))
+        return as_array(self._constrain(self._tensor(points))[0]).reshape(np.shape(points))
 
     def to_points(self, values: Array) -> Array:
         """Convert values in the user's units to points."""
-        return as_array(self._space.unconstrain(self._tensor(values))).reshape(np.shape(values))
+        points = self._space.unconstrain(tensor := self._tensor(values))
+        return as_array(points if self._centred is None else self._centred.inverse(points, tensor)).reshape(
+            np.shape(values)
+        )
 
     def sample_prior(self, count: int, generator: np.random.Generator) -> Array:
         """Draw points from the prior."""
-        return self.to_points(self._space.sample(count, generator))
+        if self._centred is None:
+            return self.to_points(self._space.sample(count, generator))
+        return as_array(
+            self._space.unconstrain_separately(self._tensor(self._space.sample_separately(count, generator)))
+        )
 
     @property
     def _first_error(self) -> Exception | None:
@@ -86,10 +125,11 @@ class Density:
         """Return the log prior and the log likelihood. Points whose log prior is below `floor` are rejected unseen."""
         with torch.no_grad():
             tensor = self._tensor(points)
-            values, log_prior = self._space.constrain(tensor)
+            values, log_prior, rest = self._constrain(tensor)
             priors, likelihoods = as_array(log_prior), np.full(len(tensor), -math.inf)
-            rows, batch = np.flatnonzero(priors > floor), self._posterior.workload.batch
-            values = values if len(rows) == len(values) else values[log_prior > floor]
+            wanted = log_prior > floor if rest is None else (log_prior > floor) & rest.isfinite()
+            rows, batch = np.flatnonzero(as_array(wanted)), self._posterior.workload.batch
+            values = values if len(rows) == len(values) else values[wanted]
             for start in range(0, len(rows), batch):
                 self._pause()
                 chosen = rows[start : start + batch]
@@ -97,7 +137,7 @@ class Density:
                     found = self._posterior.likelihood(values[start : start + batch])
                 likelihoods[chosen], model_failed = map(as_array, found)
                 self._count(np.reshape(points, tensor.shape), chosen, likelihoods[chosen], model_failed)
-        return priors, likelihoods
+        return priors, likelihoods if rest is None else likelihoods + as_array(rest)
 
     def _count(self, points: Array, rows: Array, likelihoods: Array, model_failed: Array) -> None:
         failed = np.isinf(likelihoods)
@@ -110,9 +150,10 @@ class Density:
             self._tally.factorisation_failures += int((plausible & ~model_failed[failed]).sum())
 
     def _log_density(self, points: Tensor, *, jacobian: bool = True) -> Tensor:
-        values, log_prior = self._space.constrain(points)
+        values, log_prior, rest = self._constrain(points)
+        log_prior = log_prior if rest is None else log_prior + rest
         if not jacobian:
-            log_prior = self._space.log_prior(values)
+            log_prior = self._space.log_prior(values) + self._groups_jacobian(points, values)
         self._tally.evaluations += len(points)
         return (log_prior + self._posterior.likelihood(values)[0]).nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -148,8 +189,9 @@ class Density:
         for part in self._tensor(points).split(self._posterior.workload.batch):
             self._pause()
             with torch.enable_grad():
-                values, log_prior = self._space.constrain(tracked := part.detach().requires_grad_())
+                values, log_prior, rest = self._constrain(tracked := part.detach().requires_grad_())
                 log_likelihood = self._posterior.likelihood(values)[0]
+                log_likelihood = log_likelihood if rest is None else log_likelihood + rest
                 (gradient,) = torch.autograd.grad((log_prior + temperature * log_likelihood).sum(), tracked)
             parts.append([as_array(own) for own in (log_prior, log_likelihood, gradient.nan_to_num(0, 0, 0))])
         self._tally.evaluations += len(points)
@@ -170,11 +212,11 @@ class Density:
 
     def _coordinate_options(self, points: Array) -> list[dict[str, Array]]:
         """For each unknown, these points in each kind of coordinate that it may have, but for a shift and a scale."""
-        values = self.to_values(points)
-        usual, options = as_array(self._posterior.space.unconstrain(self._tensor(values))), []
+        values, options = self.to_values(points), []
+        usual = points if self._centred else as_array(self._posterior.space.unconstrain(self._tensor(values)))
         for index, (name, prior) in enumerate(self._space.priors.items()):
             options.append(own := {"usual": usual[:, index]})
-            if self._space.roles[name] == "parameter":
+            if self._space.roles[name] == "parameter" and self._space.populations is None:
                 own["linear"] = values[:, index]
                 if prior.support[0] >= 0:
                     own["log"] = np.log(values[:, index].clip(1e-300))

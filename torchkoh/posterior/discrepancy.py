@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_index, as_tensor
-from torchkoh.data.scaling import distinct_rows
+from torchkoh.data.scaling import distinct_rows, extent
 from torchkoh.gp.algebra import add_diagonal, factorise, pick, solve_lower
 from torchkoh.gp.field import Field, Projection, Sites
 from torchkoh.gp.hyperparameters import Hyperparameters, HyperparameterSlots, Hyperpriors
@@ -98,7 +98,7 @@ def _measure(problem: Problem) -> tuple[Array, Array]:
     """A row for each distinct measured input, and their weights in least squares at a noise sd of 1, by output."""
     present = problem.dataset.present.T
     rows = np.flatnonzero(present.any(1))
-    first, member = distinct_rows(problem.dataset.inputs[rows])
+    first, member = distinct_rows(problem.points[rows, : len(problem.discrepancy_inputs)])
     precisions = np.where(present, problem.observation.factors, np.inf)[rows] ** -2.0
     return rows[first], np.array([np.bincount(member, column, len(first)) for column in precisions.T])
 
@@ -123,16 +123,17 @@ class DiscrepancyTerm:
         settings, model, scales, device = problem.discrepancy, problem.model, problem.scales, space.device
         assert settings is not None
         priors = Hyperpriors(settings, model.outputs, space, standardize=problem.standardize)
-        default = partial(defaults.discrepancy_length, dimension=len(model.inputs))
-        length = priors.lengths("length", model.inputs, scales.inputs, default)
+        inputs = problem.discrepancy_inputs
+        points, default = problem.points[:, : len(inputs)], partial(defaults.discrepancy_length, dimension=len(inputs))
+        length = priors.lengths("length", inputs, np.r_[scales.inputs, extent(points)[len(model.inputs) :]], default)
         sd = priors.sds(scales.outputs, defaults.discrepancy_sd)
         self.slots = HyperparameterSlots((length,), sd, None, priors.correlations())
         priors.check_keys()
-        self.process = GaussianProcess(settings.kernel, [len(model.inputs)], device)
+        self.process = GaussianProcess(settings.kernel, [len(inputs)], device)
         self.kind, self.directions = settings.kind, len(model._priors) * (settings.kind == "orthogonal")
         if self.kind != "gp":
             rows, weights = _measure(problem)
-            self.nodes = Sites(as_tensor(problem.dataset.inputs[rows], device))
+            self.nodes = Sites(as_tensor(points[rows], device))
             weights = _penalties(weights, settings.scaling) if self.kind == "scaled" else weights
             self._weights = as_tensor(weights[None], device)
         if self.directions:

@@ -11,29 +11,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from torchkoh.parameters.space import Slot
-from torchkoh.posterior.problem import Problem
-from torchkoh.simulators.base import Simulator
+from torchkoh.observations.model import NoiseValues, ObservationModel
+from torchkoh.parameters.slots import Slot
+from torchkoh.simulators.base import Response, Simulator
 from torchkoh.solvers.base import Fields, Solution, Solver
-from torchkoh.solvers.dense import DenseSolver
-from torchkoh.solvers.diagonal import DiagonalSolver
-from torchkoh.solvers.layout import StackedLayout, output_layouts
-from torchkoh.solvers.low_rank import LowRankSolver
 
 if TYPE_CHECKING:  # Type A needs no GPyTorch.
     from torchkoh.posterior.discrepancy import DiscrepancyTerm
-
-
-def choose_solvers(problem: Problem, simulator: Simulator, device: torch.device) -> list[Solver]:
-    """A solver for each block of measurements. This is the only place where one is chosen."""
-    dataset, observation, biased = problem.dataset, problem.observation, problem.discrepancy is not None
-    if problem.stacked:
-        layout = StackedLayout(dataset, observation.factors, device)
-        if problem.low_rank and simulator.functions is not None:
-            return [LowRankSolver(layout, observation, simulator.functions, problem.numerics, discrepancy=biased)]
-        return [DenseSolver(layout, observation.covariance)]
-    layouts = output_layouts(dataset, observation.factors, device, merge=problem.type != "A")
-    return [DiagonalSolver(own, observation) if problem.type == "A" else DenseSolver(own) for own in layouts]
 
 
 class State(NamedTuple):
@@ -41,7 +25,7 @@ class State(NamedTuple):
 
     table: Tensor | None
     fields: Fields
-    noise_sd: Tensor
+    noise: NoiseValues
     solutions: list[Solution]
     log_density: Tensor
 
@@ -52,15 +36,34 @@ class Likelihood:
     discrepancy: "DiscrepancyTerm | None"
     noise_sd: Slot
     solvers: list[Solver]
+    observation: ObservationModel
+    noise_length: Slot | None
+    noise_variances: Slot | None
+    log_jacobian: float
+
+    def noise(self, values: Tensor, table: Tensor | None = None) -> NoiseValues:
+        """Relative noise needs the model's `table` for its multipliers."""
+        length, multipliers = (slot(values) if slot else None for slot in (self.noise_length, self.noise_variances))
+        if self.observation.relative and table is not None:
+            multipliers = self.observation.sizes(table).square() * (1 if multipliers is None else multipliers)
+        return NoiseValues(self.noise_sd(values), length, multipliers)
+
+    def fields(self, values: Tensor, response: Response | None = None) -> Fields:
+        field = (response or self.simulator.respond(values)).field
+        fields = {} if field is None else {"model": field}
+        if self.discrepancy is not None:
+            fields["discrepancy"] = self.discrepancy.field(values, self.noise_sd(values))
+        return fields
 
     def state(self, values: Tensor) -> State:
-        response, noise_sd = self.simulator.respond(values), self.noise_sd(values)
-        fields = {} if response.field is None else {"model": response.field}
-        if self.discrepancy is not None:
-            fields["discrepancy"] = self.discrepancy.field(values, noise_sd)
-        solutions = [solver.solve(response.table, fields, noise_sd) for solver in self.solvers]
-        log_density = sum((own.log_density for own in solutions), values.new_zeros(len(values)) + response.log_density)
-        return State(response.table, fields, noise_sd, solutions, log_density)
+        response = self.simulator.respond(values)
+        fields, noise = self.fields(values, response), self.noise(values, response.table)
+        solutions = [solver.solve(response.table, fields, noise) for solver in self.solvers]
+        log_density = sum(
+            (own.log_density for own in solutions),
+            values.new_full((len(values),), self.log_jacobian) + response.log_density,
+        )
+        return State(response.table, fields, noise, solutions, log_density)
 
     def __call__(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log density (batch,), minus infinity where it failed, and where the model was the cause.

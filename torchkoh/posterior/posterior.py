@@ -12,12 +12,17 @@ import torch
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.data.points import GROUP_INDEX, TIME
+from torchkoh.data.scaling import distinct_rows
+from torchkoh.errors import InputError
 from torchkoh.findings import Finding, caution
+from torchkoh.observations.model import Drift
 from torchkoh.parameters.prior import Prior
 from torchkoh.parameters.space import ParameterSpace
 from torchkoh.posterior.batch_size import require_memory, workload_of
-from torchkoh.posterior.likelihood import Likelihood, choose_solvers
+from torchkoh.posterior.likelihood import Likelihood
 from torchkoh.posterior.problem import Problem
+from torchkoh.posterior.structure import choose_solvers, needs_variances
 from torchkoh.simulators.base import Prepared, Simulator
 from torchkoh.simulators.emulator import RunsEmulator
 from torchkoh.simulators.function import FunctionSimulator
@@ -49,15 +54,28 @@ class Posterior:
         lacking: str | None = None,
     ) -> None:
         self.problem, self.device, self.stored, self.lacking = problem, device, stored, lacking
-        model, space, prepared = problem.model, ParameterSpace(device, priors), prepared or Prepared()
-        space.slot(model.parameters)
+        model, space, prepared = (
+            problem.model,
+            ParameterSpace(device, priors, problem.dataset.labels),
+            prepared or Prepared(),
+        )
+        space.add_model(model.parameters, model._constraint)
         require_memory(problem, device)
         self.emulator: RunsEmulator | None = None
         if (training := problem.training) is not None:
             from torchkoh.simulators.curves import make_emulator
 
-            self.emulator = make_emulator(training, space, prepared, len(problem.dataset.sites))
-        self.simulator: Simulator = self.emulator or FunctionSimulator(model, problem.dataset.inputs, space, prepared)
+            self.emulator = make_emulator(training, space, prepared, len(distinct_rows(problem.sites)[0]))
+        dataset, observation, latent = problem.dataset, problem.observation, needs_variances(problem)
+        self.simulator: Simulator = self.emulator or FunctionSimulator(
+            model,
+            dataset,
+            problem.points,
+            space,
+            prepared,
+            observation.from_users,
+            differences=latent or bool(model._varying),
+        )
         discrepancy = None
         if problem.discrepancy is not None:
             from torchkoh.posterior.discrepancy import DiscrepancyTerm
@@ -66,9 +84,18 @@ class Posterior:
         noise_sd = problem.observation.register(
             space, model.outputs, problem.scales.outputs, problem.numerics.noise_floor
         )
-        self.space = space.close()
+        length = observation.register_lengths(space, model.outputs, dataset)
+        variances = observation.register_variances(space, model.outputs, dataset) if latent else None
+        self.space, log_jacobian = space.close(), float(observation.log_jacobians(dataset).sum())
         self.likelihood = Likelihood(
-            self.simulator, discrepancy, noise_sd, choose_solvers(problem, self.simulator, device)
+            self.simulator,
+            discrepancy,
+            noise_sd,
+            choose_solvers(problem, self.simulator, device),
+            observation,
+            length,
+            variances,
+            log_jacobian,
         )
         self.workload = workload_of(self.likelihood, device)
 
@@ -83,7 +110,7 @@ class Posterior:
 
     @property
     def approximations(self) -> list[str]:
-        return [solver.approximation for solver in self.likelihood.solvers if solver.approximation]
+        return list(dict.fromkeys(solver.approximation for solver in self.likelihood.solvers if solver.approximation))
 
     def with_problem(self, problem: Problem) -> "Posterior":
         """The posterior for other priors or other measured values, without probing the model or refitting."""
@@ -103,6 +130,18 @@ class Posterior:
         sds = as_array(self.likelihood.noise_sd(as_tensor(values, self.device)))
         return np.median(sds, axis=0) * self.problem.observation.factors
 
+    def drift(self, values: Tensor, points: Tensor) -> Drift | None:
+        """What correlates the noise at some points, if anything does."""
+        if (length := self.likelihood.noise(values).length) is None:
+            return None
+        if points[:, TIME].isnan().any():
+            raise InputError(
+                f"The noise is correlated along {self.problem.observation.along!r}, so observations taken "
+                "together need that "
+                "column beside the inputs. Add it, or predict the 'process'."
+            )
+        return Drift(length.to(points.device), points[:, TIME], points[:, GROUP_INDEX])
+
     @torch.no_grad()
     def check(self, draws: Array) -> list[Finding]:
         """Reasons to doubt the noise, the simulator or a solver at these draws (draws, unknowns)."""
@@ -119,9 +158,12 @@ class Posterior:
         ]
         found += self.simulator.check(values, problem.dataset, self.noise_scales(draws).T ** 2)
         few = values[:: len(values) // _CHECKED_DRAWS + 1]
-        if likelihood.discrepancy is not None:
-            field = partial(likelihood.discrepancy.field, few, noise_sd := likelihood.noise_sd(few))
-            found += [finding for solver in likelihood.solvers for finding in solver.check(field, noise_sd)]
+        for solver in likelihood.solvers:
+            found += [
+                own
+                for own in solver.check(partial(likelihood.fields, few), likelihood.noise_sd(few))
+                if own.code not in [other.code for other in found]
+            ]
         return found
 
 
@@ -130,6 +172,7 @@ def replicate(posterior: Posterior, truth: Array, generator: np.random.Generator
     """The same problem with data drawn at these values of the unknowns; None if the model fails there."""
     values = as_tensor(truth[None], posterior.device)
     if (runs := posterior.simulator.with_drawn_runs(values, generator)) is not None:
+        runs = replace(runs, outputs=posterior.problem.observation.user_values(runs.outputs))
         posterior = posterior.with_problem(replace(posterior.problem, runs=runs))
     problem, state = posterior.problem, posterior.likelihood.state(values)
     if not state.log_density.isfinite().all():
@@ -139,6 +182,15 @@ def replicate(posterior: Posterior, truth: Array, generator: np.random.Generator
         layout = solver.layout
         process[layout.places] = as_array(layout.measured - solution.residuals + solution.draw_fields(generator))[0]
     signal, fixed = as_tensor(process[None]), as_tensor(posterior.noise_scales(truth[None]).T[None])
-    drawn = as_array(signal + observation.sample(observation.scales(fixed, signal), dataset, generator))[0]
-    dataset = replace(dataset, outputs=np.where(dataset.present, drawn, np.nan).T)
+    noise = posterior.likelihood.noise(values)
+    drift = posterior.drift(values, as_tensor(problem.points))
+    multipliers = None if noise.multipliers is None else noise.multipliers.cpu()
+    drawn = as_array(
+        signal + observation.sample(observation.scales(fixed, signal), dataset, generator, drift, multipliers)
+    )[0]
+    outputs, sides = np.where(dataset.present, drawn, np.nan).T, dataset.sides
+    if sides is not None:  # Each cell that had a limit keeps it.
+        sides = (sides * (sides * (outputs - dataset.outputs) > 0)).astype(np.int8)
+        outputs = np.where(sides != 0, dataset.outputs, outputs)
+    dataset = replace(dataset, outputs=outputs, sides=sides)
     return posterior.with_problem(replace(problem, dataset=dataset))

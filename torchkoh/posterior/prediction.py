@@ -7,32 +7,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.arrays import Array, as_array, as_index, as_tensor
+from torchkoh.data.points import GROUP_INDEX
 from torchkoh.errors import InputError, listing, require_choice
+from torchkoh.gp.field import Sites
+from torchkoh.model.memory import is_timed
 from torchkoh.model.probing import agree
 from torchkoh.observations.distributions import Gaussian
 from torchkoh.observations.mixtures import Mixtures
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.solvers.base import Conditional
+from torchkoh.solvers.dense import Unconditioned
 
 COMPONENTS = ("model", "discrepancy", "process", "observation")
 _HELD_NUMBERS = 2**22
 """How many numbers, draws times outputs times inputs, are held at once."""
 _WORKING_NUMBERS = 2**20
-_WIDTH = 512
-"""How many inputs are conditioned on the measurements at once."""
 _MOST_JOINT_VALUES = 10_000
 
 
 class Predictor:
-    """One component at some inputs (n, d), for draws (draws, unknowns) in the user's units.
+    """One component at some points (n, columns), for draws (draws, unknowns) in the user's units.
+
+    `moments` and `gaussians` are in the units that are calibrated, and what users are given is in theirs.
 
     Args:
         noise_factors: (n, outputs), the known sds at those inputs, for outputs whose noise is given by a column.
+        conditioned: Whether the fields are conditioned on the measurements.
     """
 
     def __init__(
-        self, posterior: Posterior, values: Array, inputs: Array, component: str, noise_factors: Array | None = None
+        self,
+        posterior: Posterior,
+        values: Array,
+        inputs: Array,
+        component: str,
+        noise_factors: Array | None = None,
+        *,
+        conditioned: bool = True,
     ) -> None:
         self.component = require_choice("component", component, COMPONENTS)
         if posterior.lacking:
@@ -44,6 +56,12 @@ class Predictor:
             )
         self.posterior, self.likelihood, device = posterior, posterior.likelihood, posterior.device
         self.values, self.inputs = as_tensor(values, device), as_tensor(inputs, device)
+        problem, self._conditioned = posterior.problem, conditioned
+        assert inputs.shape[1] == problem.points.shape[1], "Inputs become points by Problem.locate."
+        if posterior.space.populations is not None and inputs[:, GROUP_INDEX].max() >= len(problem.dataset.labels):
+            self.values = posterior.space.with_new_group(self.values, np.random.default_rng(0))
+        self._width = min(solver.width for solver in self.likelihood.solvers)
+        self._logged = bool(problem.observation.logged) and component != "discrepancy"
         self.outputs = len(posterior.problem.model.outputs)
         factors = np.ones((len(inputs), 1)) if noise_factors is None else noise_factors
         self.noise_factors = as_tensor(factors.T[None], device)
@@ -55,15 +73,27 @@ class Predictor:
 
     def _is_pointwise(self, rows: slice) -> bool:
         """Whether the function may be given part of the inputs. One that integrates along them may not."""
+        if self.posterior.problem.model.history:
+            return False
         few = self.values[:2]
         return agree(self.simulator.at(few, self.inputs[rows]), self.simulator.at(few, self.inputs)[..., rows])
 
     @torch.no_grad()
     def context_notes(self) -> list[str]:
         """Warn if the function's values change when the measured inputs are passed along with these."""
-        measured = as_tensor(self.posterior.problem.dataset.inputs, self.inputs.device)
-        if not self._has_known_part or not self.inputs.numel() or torch.equal(measured, self.inputs):
+        problem = self.posterior.problem
+        measured = as_tensor(problem.points, self.inputs.device)
+        if not self._has_known_part or not problem.model.inputs or torch.equal(measured, self.inputs):
             return []
+        if problem.model.history and not all(
+            map(is_timed, problem.dataset.histories)
+        ):  # These are a history of their own.
+            return []
+        if problem.dataset.groups is not None:  # Whether the function asks for one group's rows does not matter here.
+            if len(self.inputs[:, GROUP_INDEX].unique()) > 1:
+                return []
+            measured = measured[measured[:, GROUP_INDEX] == 0].clone()
+            measured[:, GROUP_INDEX] = self.inputs[0, GROUP_INDEX]
         joined, places = np.unique(as_array(torch.cat([self.inputs, measured])), axis=0, return_inverse=True)
         try:
             alone = self.simulator.at(self.values[:1], self.inputs)
@@ -95,6 +125,11 @@ class Predictor:
 
     def conditionals(self, values: Tensor, inputs: Sequence[Tensor]) -> Iterator[tuple[Array, int, Conditional]]:
         """For each block and each part of some inputs: the block's outputs, the part's start, and the fields there."""
+        if self.fields and not self._conditioned:
+            fields = {name: own for name, own in self.likelihood.fields(values).items() if name in self.fields}
+            for start, part in zip(accumulate(map(len, inputs), initial=0), inputs, strict=False):
+                yield np.arange(self.outputs), start, Unconditioned(fields, Sites.stacked(part, self.outputs))
+            return
         solutions = self.likelihood.state(values).solutions if self.fields else []
         for solver, solution in zip(self.likelihood.solvers, solutions, strict=False):
             for start, part in zip(accumulate(map(len, inputs), initial=0), inputs, strict=False):
@@ -106,11 +141,11 @@ class Predictor:
 
     def _add_fields(self, mean: Tensor, variance: Tensor, inputs: Tensor) -> None:
         first = 0
-        for values in self._batches(self.outputs * min(len(inputs), _WIDTH) * self._known):
+        for values in self._batches(self.outputs * min(len(inputs), self._width) * self._known):
             draws = slice(first, first := first + len(values))
-            for outputs, start, given in self.conditionals(values, inputs.split(_WIDTH)):
-                mean[draws, outputs, start : start + _WIDTH] += given.mean
-                variance[draws, outputs, start : start + _WIDTH] += given.variance()
+            for outputs, start, given in self.conditionals(values, inputs.split(self._width)):
+                mean[draws, outputs, start : start + self._width] += given.mean
+                variance[draws, outputs, start : start + self._width] += given.variance()
 
     @torch.no_grad()
     def moments(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -135,19 +170,29 @@ class Predictor:
             whole[..., rows] = statistics(mean, variance, rows)
         return whole
 
+    def mixtures(self, mean: Tensor, variance: Tensor, scales: Tensor) -> Mixtures:
+        """From the moments (draws, values) and the scales of the noise there."""
+        if self.component == "observation":
+            return self.observation.predictive(mean, variance, scales)
+        return Mixtures(mean, variance.sqrt(), Gaussian())
+
     def summary(self) -> Array:
         """The mean, sd, and ends of the central 95% interval, (4, outputs, n)."""
 
-        def figures(mean: Tensor, variance: Tensor, scales: Tensor) -> Array:
-            if self.component == "observation":
-                return self.observation.predictive(mean, variance, scales).figures()
-            return Mixtures(mean, variance.sqrt(), Gaussian()).figures()
+        def figures(outputs: Array, mean: Tensor, variance: Tensor, scales: Tensor) -> Array:
+            mixtures = self.mixtures(mean, variance, scales)
+            return (
+                self.observation.user_figures(mixtures.figures(), mixtures, outputs)
+                if self._logged
+                else mixtures.figures()
+            )
 
         def statistics(mean: Tensor, variance: Tensor, rows: slice) -> Array:
             parts = (
                 part.flatten(1).split(256, 1) for part in (mean, variance, self.noise_scales(self.values, mean, rows))
             )
-            return np.hstack(list(map(figures, *parts))).reshape(4, *mean.shape[1:])
+            outputs = np.array_split(np.arange(self.outputs).repeat(mean.shape[-1]), range(256, mean[0].numel(), 256))
+            return np.hstack(list(map(figures, outputs, *parts))).reshape(4, *mean.shape[1:])
 
         return self.reduced(4, statistics)
 
@@ -175,15 +220,29 @@ class Predictor:
                 covariance[:, places[:, :, None], places[:, None, :]] += spread
             if self.component == "observation":
                 covariance += self.observation.joint_covariance(
-                    self.noise_scales(values, mean), self.posterior.problem.dataset
+                    self.noise_scales(values, mean),
+                    self.posterior.problem.dataset,
+                    self.posterior.drift(values, self.inputs),
                 )
             yield mean.flatten(1), covariance
+
+    def _in_users_units(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments of Gaussians of which some entries are logarithms."""
+        logged = as_index(
+            np.isin(np.arange(self.outputs), self.observation.logged).repeat(len(self.inputs)), mean.device
+        ).bool()
+        mean = (mean + covariance.diagonal(dim1=1, dim2=2) / 2).exp().where(logged, mean)
+        slopes = mean.where(logged, 1.0)
+        return mean, covariance.expm1().where(logged[:, None] & logged, covariance) * slopes[..., None] * slopes[
+            :, None
+        ]
 
     def covariance(self) -> Array:
         """Between all outputs and inputs, ordered by output and then input."""
         self._require_joint_size()
         means, within = [], self.values.new_zeros(())
         for mean, part in self.gaussians():
+            mean, part = self._in_users_units(mean, part) if self._logged else (mean, part)
             means.append(mean)
             within = within + part.sum(0)
         centred = torch.cat(means) - torch.cat(means).mean(0)
@@ -193,7 +252,10 @@ class Predictor:
     def draws(self, generator: np.random.Generator) -> Array:
         """One joint draw for each draw of the unknowns, (draws, outputs · n)."""
         size, parts = self.outputs * len(self.inputs), []
-        if dense := any(solver.draws_through_covariance(self.fields) for solver in self.likelihood.solvers):
+        if dense := any(
+            solver.draws_through_covariance(self.fields) or (self.fields and not self._conditioned)
+            for solver in self.likelihood.solvers
+        ):
             self._require_joint_size()
         for values in self._batches(size * (1 + self._known + dense * size)):
             drawn = self._known_part(values)
@@ -201,7 +263,10 @@ class Predictor:
                 drawn[:, outputs] += given.draw(len(values), generator)
             if self.component == "observation":
                 drawn += self.observation.sample(
-                    self.noise_scales(values, drawn), self.posterior.problem.dataset, generator
+                    self.noise_scales(values, drawn),
+                    self.posterior.problem.dataset,
+                    generator,
+                    self.posterior.drift(values, self.inputs),
                 )
-            parts.append(as_array(drawn.flatten(1)))
+            parts.append(as_array((self.observation.to_users(drawn) if self._logged else drawn).flatten(1)))
         return np.concatenate(parts)

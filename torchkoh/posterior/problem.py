@@ -1,25 +1,50 @@
 """A calibration problem as checked data, and the way to it from what the user states."""
 
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from torchkoh.arrays import Array
 from torchkoh.data.dataset import Dataset, read_dataset
-from torchkoh.data.reading import as_table
-from torchkoh.data.runs import Runs, points_outside, priors_outside, with_shared_inputs
-from torchkoh.data.scaling import extent, spread
+from torchkoh.data.experiments import Experiments, Source
+from torchkoh.data.histories import history_rows, holds_histories
+from torchkoh.data.inputs import with_codings
+from torchkoh.data.points import GROUP_INDEX, PATH, ROW, TIME, distinct_histories, path_lengths
+from torchkoh.data.reading import as_table, read_file, sheet_names
+from torchkoh.data.runs import HISTORY, Runs, points_outside, priors_outside, with_shared_inputs
+from torchkoh.data.scaling import distinct_rows, extent, spread
 from torchkoh.data.table import Table
-from torchkoh.errors import is_number, listing, require_flag
+from torchkoh.errors import InputError, is_number, listing, require_flag
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.settings import Discrepancy, Surrogate
+from torchkoh.model.calling import PARTS
 from torchkoh.model.definition import Model, require_model
+from torchkoh.model.memory import has_memory, is_timed, monotone_inputs
 from torchkoh.numerics import Numerics
-from torchkoh.observations.model import ObservationModel, noise_columns
-from torchkoh.observations.noise import noise_by_output, read_noise, require_supported
+from torchkoh.observations.model import ObservationModel
+from torchkoh.observations.noise import (
+    Noise,
+    logged_outputs,
+    read_noise,
+    require_supported,
+    transformed,
+)
 from torchkoh.simulators.emulator import TrainingProblem, training_problem
-from torchkoh.simulators.statement import checked_runs, make_runs, read_settings, rehearse, surrogate_settings
+from torchkoh.simulators.statement import (
+    checked_runs,
+    for_histories,
+    make_runs,
+    read_settings,
+    rehearse,
+    surrogate_settings,
+)
+
+_MEMORY_TRIALS = 2
+"""The parameter sets at which a function that is called directly is tried for memory."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +78,10 @@ def scales_of(dataset: Dataset, training: TrainingProblem | None) -> Scales:
     return Scales(inputs, outputs, centre, run_outputs)
 
 
+def logged_runs(model: Model, runs: Runs, logged: Sequence[int]) -> Array:
+    return transformed(runs.outputs, logged, model.outputs, lambda row: f"The runs, row {row + 1}")
+
+
 @dataclass(frozen=True)
 class Problem:
     """What is calibrated against what. `runs` and `surrogate` are both present or both None."""
@@ -66,6 +95,7 @@ class Problem:
     standardize: bool
     scales: Scales
     numerics: Numerics
+    source: Source = field(default_factory=Source)
 
     @property
     def type(self) -> str:
@@ -76,7 +106,8 @@ class Problem:
         if self.runs is None or self.surrogate is None:
             return None
         centre, spreads = self.scales.run_centre, self.scales.run_outputs
-        return TrainingProblem(self.model, self.runs, self.surrogate, self.standardize, centre, spreads, self.numerics)
+        runs = replace(self.runs, outputs=logged_runs(self.model, self.runs, self.observation.logged))
+        return TrainingProblem(self.model, runs, self.surrogate, self.standardize, centre, spreads, self.numerics)
 
     @property
     def basis(self) -> bool:
@@ -84,21 +115,80 @@ class Problem:
         return self.surrogate is not None and self.surrogate.outputs == "basis"
 
     @property
-    def low_rank(self) -> bool:
-        """Whether the outputs are related through a basis alone, so that no dense covariance is needed."""
-        related = self.discrepancy is not None and self.discrepancy.outputs == "correlated"
-        return self.basis and self.observation.independent and not (related and len(self.model.outputs) > 1)
+    def by_row(self) -> bool:
+        """Whether the surrogate knows the model only at the rows of some histories."""
+        return self.runs is not None and bool(self.runs.histories)
+
+    @cached_property
+    def branches(self) -> bool:
+        """Whether the model has memory and no input tells how far a history has come, as under loading and unloading."""
+        histories = [own for own in self.dataset.histories if np.ptp(own, axis=0).any()] if self.model.history else []
+        return bool(histories) and not np.all([monotone_inputs(own) for own in histories], axis=0).any()
+
+    @property
+    def discrepancy_inputs(self) -> tuple[str, ...]:
+        """The leading columns of the points, on which a discrepancy depends."""
+        return (*self.model.inputs, "path") if self.branches else self.model.inputs
+
+    def locate(
+        self, inputs: Array, groups: Array | None = None, times: Array | None = None, *, rows: bool = True
+    ) -> Array:
+        """The points of some inputs (n, d). Without `groups` they are one history, of a group that was not measured.
+
+        `rows` says whether the surrogate will be asked there.
+        """
+        dataset, along = self.dataset, self.observation.along
+        if dataset.groups is None and along is None and not self.branches and not self.by_row:
+            return inputs
+        points = np.hstack([inputs, np.zeros((len(inputs), -PATH))])
+        points[:, GROUP_INDEX] = groups = np.full(len(inputs), len(dataset.labels)) if groups is None else groups
+        if self.branches:
+            points[:, PATH] = path_lengths(inputs, groups, self.scales.inputs)
+        if self.runs is not None and self.by_row and rows:
+            points[:, ROW] = history_rows(self.runs, inputs, groups)
+        if along is not None:
+            known = inputs[:, self.model.inputs.index(along)] if along in self.model.inputs else np.nan
+            points[:, TIME] = known if times is None else times
+        return points
+
+    @cached_property
+    def points(self) -> Array:
+        """Those of the measured rows."""
+        return self.locate(self.dataset.inputs, self.dataset.members, self.observation.times)
+
+    @cached_property
+    def sites(self) -> Array:
+        """The same without what no field depends on, so that rows which are replicates to the fields are alike."""
+        if self.points is self.dataset.inputs:
+            return self.points
+        sites = self.points.copy()
+        sites[:, TIME], sites[:, GROUP_INDEX] = 0, sites[:, GROUP_INDEX] * bool(self.surrogate and self.model._varying)
+        return sites
+
+    @property
+    def measured(self) -> Array:
+        """The measurements in the user's units, (rows, outputs)."""
+        return self.observation.user_values(self.dataset.outputs)
 
     @property
     def stacked(self) -> bool:
         """Whether the outputs cannot be treated one by one."""
         related = any(own and own.outputs == "correlated" for own in (self.surrogate, self.discrepancy))
         related = related or (self.discrepancy is not None and self.discrepancy.kind == "orthogonal")
-        return self.basis or not self.observation.independent or (related and len(self.model.outputs) > 1)
+        return self.basis or self.observation.known or (related and len(self.model.outputs) > 1)
 
 
 def _table_warnings(model: Model, table: Table, dataset: Dataset) -> list[Finding]:
     notes = []
+    for column, name in enumerate(model.inputs):
+        spans = np.array([(own[:, column].min(), np.ptp(own[:, column])) for own in dataset.histories])
+        if name in model._codings and name not in model._texts and spans[:, 0].max() > spans[:, 1].max() > 0:
+            text = (
+                f"{name!r} is counted in {model._codings[name]} for all groups, though some start long after others "
+                f"have ended. If each test has a clock of its own, subtract its start in the function, as in "
+                f"`{name} = {name} - {name}[0]`, or give the elapsed time as the input."
+            )
+            notes.append(caution("groups_start_apart", text, name=name))
     if unmeasured := [name for name, rows in zip(model.outputs, dataset.present, strict=True) if not rows.any()]:
         text = f"{listing(unmeasured)} was never measured, so its noise and discrepancy are only their priors."
         notes.append(caution("unmeasured_output", text))
@@ -117,35 +207,108 @@ def _table_warnings(model: Model, table: Table, dataset: Dataset) -> list[Findin
     return notes
 
 
+def _with_complex_outputs(model: Model, tables: Experiments, taken: Sequence[str]) -> Model:
+    """Name the two parts of each output that is measured as a complex number."""
+    split = {name: any(table.is_complex(name, taken) for table in tables.tables) for name in model.outputs}
+    return model._with(
+        outputs=tuple(name + part for name in model.outputs for part in (PARTS if split[name] else [""]))
+    )
+
+
+def _read_experiments(model: Model, experiments: Any, group: Any) -> Experiments:
+    if group is not None and (not isinstance(group, str) or group in (*model.outputs, *model.parameters)):
+        raise InputError(
+            f"group must name the column that tells the specimens apart, as in group='specimen', not {group!r}."
+        )
+    if (
+        model._varying
+        and group is None
+        and isinstance(experiments, str | os.PathLike)
+        and len(sheets := sheet_names(experiments)) > 1
+    ):
+        experiments = {sheet: read_file(experiments, sheet=sheet) for sheet in sheets}
+    tables = Experiments.of(experiments)
+    if model._varying and group is None and tables.labels is None:
+        raise InputError(
+            f"{listing(model._varying)} differs between groups, but none are stated. Name the column that tells them "
+            "apart, as in group='specimen', or give a list of tables. The columns are "
+            f"{listing(tables.tables[0].names or ())}."
+        )
+    return tables
+
+
+def _runs(
+    model: Model, dataset: Dataset, simulations: Any, surrogate: Surrogate
+) -> tuple[Model, Surrogate, Runs, list[Finding]]:
+    """Read or make the runs, which shows whether the model has memory."""
+    if simulations is None or is_number(simulations):
+        model, surrogate, table = make_runs(model, dataset, simulations, surrogate)
+    else:
+        table, longest = as_table(simulations, "simulations"), max(dataset.histories, key=len)
+        if model.history is None:
+            curves = (
+                surrogate.outputs == "basis" and is_timed(longest) and len(distinct_histories(dataset.histories)) == 1
+            )
+            found = not surrogate.nugget and (
+                holds_histories(model, table, dataset.histories) or (not curves and has_memory(model, longest, 1))
+            )
+            model = model._with(history=found)
+        surrogate = for_histories(surrogate) if model.history and model.inputs else surrogate
+    runs, notes = checked_runs(model, table, surrogate)
+    if model.history and not runs.histories and not all(is_timed(own) or len(own) == 1 for own in dataset.histories):
+        runs = replace(runs, histories=(len(distinct_rows(runs.inputs)[0]),), failed=None)
+    notes += [*points_outside(model.inputs, runs, dataset.inputs, "measurements"), *priors_outside(model, runs)]
+    return model, surrogate, runs, notes
+
+
 def build_problem(
-    model: Any, experiments: Any, simulations: Any, surrogate: Any, discrepancy: Any, noise: Any, standardize: Any
+    model: Any,
+    experiments: Any,
+    simulations: Any,
+    surrogate: Any,
+    discrepancy: Any,
+    noise: Any,
+    standardize: Any,
+    group: Any = None,
+    transform: Any = None,
 ) -> tuple[Problem, list[Finding]]:
     """Return the problem and warnings about it. Everything that can be checked is, before the model is run."""
     require_model(model)
     standardize, discrepancy = require_flag("standardize", standardize), read_settings(discrepancy, Discrepancy)
-    surrogate = surrogate_settings(model, simulations, surrogate)
-    require_supported(noise, exact=surrogate is None and discrepancy is None)
-    table, sd_columns = as_table(experiments, "experiments"), noise_columns(noise_by_output(noise, model.outputs))
-    run_table = None if simulations is None or is_number(simulations) else as_table(simulations, "simulations")
-    if model._inputs_open and run_table is not None:
-        model = with_shared_inputs(model, table, run_table, sd_columns)
+    surrogate, tables = surrogate_settings(model, simulations, surrogate), _read_experiments(model, experiments, group)
+    stated = noise.sd if isinstance(noise, Noise) else noise
+    columns = [own for own in (stated.values() if isinstance(stated, Mapping) else [stated]) if isinstance(own, str)]
+    others = list(dict.fromkeys([*columns, *filter(None, [group, getattr(noise, "autocorrelated", None)])]))
+    if simulations is not None and not is_number(simulations):
+        simulations = as_table(simulations, "simulations")
+        if model._inputs_open:
+            model = with_shared_inputs(model, tables.tables[0], simulations, [*others, HISTORY])
+    names = list(dict.fromkeys([*model.inputs, *model.outputs, *others]))
+    tables = tables.named(names)
+    model = with_codings(_with_complex_outputs(model, tables, names), tables.tables, names)
+    names, logged = (
+        list(dict.fromkeys([*model.inputs, *model.outputs, *others])),
+        logged_outputs(transform, model.outputs),
+    )
+    require_supported(noise, logged, exact=surrogate is None and discrepancy is None)
     if discrepancy is not None:
-        discrepancy._require_suited(model.inputs, surrogate)
-    table = table.named([*model.inputs, *model.outputs, *sd_columns])
-    dataset = read_dataset(model, table)
-    observation = read_noise(noise, model.outputs, table, dataset.outputs, [*model.inputs, *model.outputs])
-    runs, training, numerics, notes = None, None, Numerics(), _table_warnings(model, table, dataset)
-    if surrogate is not None:
-        if run_table is None and discrepancy is not None:
+        discrepancy._require_suited(model.inputs, surrogate, model._varying)
+    dataset, cell_sds = read_dataset(model, tables, group, names)
+    outputs = transformed(dataset.outputs, logged, model.outputs, tables.place)
+    observation, source = read_noise(noise, model, tables, dataset, cell_sds, logged), tables.source(names)
+    dataset = replace(dataset, outputs=outputs)
+    runs, training, numerics, notes = None, None, Numerics(), _table_warnings(model, tables.tables[0], dataset)
+    if surrogate is None:
+        model = model._with(history=has_memory(model, max(dataset.histories, key=len), _MEMORY_TRIALS))
+    else:
+        if discrepancy is not None and not isinstance(simulations, Table) and "length[path]" not in discrepancy.priors:
             rehearse(model, discrepancy)
-        runs, found = checked_runs(
-            model, run_table or make_runs(model, dataset.sites, simulations, surrogate), surrogate
-        )
-        notes += [
-            *found,
-            *points_outside(model.inputs, runs, dataset.inputs, "measurements"),
-            *priors_outside(model, runs),
-        ]
-        training = training_problem(model, runs, surrogate, numerics, standardize=standardize)
+        model, surrogate, runs, found = _runs(model, dataset, simulations, surrogate)
+        if discrepancy is not None:
+            discrepancy._require_suited(model.inputs, surrogate, model._varying)
+        logs, notes = replace(runs, outputs=logged_runs(model, runs, logged)), notes + found
+        training = training_problem(model, logs, surrogate, numerics, standardize=standardize)
     scales = scales_of(dataset, training)
-    return Problem(model, dataset, observation, runs, surrogate, discrepancy, standardize, scales, numerics), notes
+    return Problem(
+        model, dataset, observation, runs, surrogate, discrepancy, standardize, scales, numerics, source
+    ), notes

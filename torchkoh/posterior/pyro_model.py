@@ -80,5 +80,9 @@ class PyroModel:
             for name, prior in posterior.space.priors.items()
         }
         stacked, shape = posterior.space.stack(values)
-        pyro.factor(_LIKELIHOOD_SITE, posterior.log_likelihood(stacked).reshape(shape))
+        log_density = posterior.log_likelihood(stacked).reshape(shape)
+        if not posterior.space.independent:  # The sites have the marginal priors, which this corrects.
+            marginals = sum(prior.log_prob(values[name]) for name, prior in posterior.space.priors.items())
+            log_density = log_density + posterior.space.log_prior(stacked).reshape(shape) - marginals
+        pyro.factor(_LIKELIHOOD_SITE, log_density)
         return values

@@ -8,21 +8,26 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
+from torchkoh.data.experiments import Experiments
+from torchkoh.data.inputs import coding_of, read_coded, read_inputs, shown
+from torchkoh.data.points import GROUP_INDEX
 from torchkoh.data.reading import as_table
 from torchkoh.data.runs import points_outside
-from torchkoh.errors import InputError, listing
+from torchkoh.data.scaling import distinct_rows
+from torchkoh.data.table import Table
+from torchkoh.errors import InputError, listing, suggestion
 from torchkoh.findings import Finding
-from torchkoh.observations.noise import read_noise
+from torchkoh.observations.noise import known_sds
 from torchkoh.posterior.problem import Problem
 
-_FIGURES = ("mean", "sd", "lower", "upper")
+FIGURES = ("mean", "sd", "lower", "upper")
 
 
 @dataclass(frozen=True)
 class Request:
-    """Inputs (n, d), the known noise sds there (n, outputs) if they are needed, and warnings."""
+    """Points (n, columns), the known noise sds there (n, outputs) if they are needed, and warnings."""
 
-    inputs: Array
+    points: Array
     component: str
     noise_factors: Array | None
     notes: list[Finding]
@@ -34,11 +39,27 @@ def _typical_factors(problem: Problem) -> Array:
     return np.where(np.ma.getmaskarray(factors), np.ma.median(factors, axis=0).filled(1.0), factors.data)
 
 
+def _groups(problem: Problem, table: Table, taken: Sequence[str]) -> Array | None:
+    """The group of each row; None for a new one, which is what a table without the groups' column asks for."""
+    name, known = problem.dataset.group, problem.dataset.labels
+    if name is None or table.find(name, taken) is None:
+        return None
+    labels = table.labels(name, taken)
+    groups = pd.Index(known).get_indexer(pd.Index(labels))
+    if (groups < 0).any() and name not in problem.model.inputs:
+        row = int(groups.argmin())
+        raise InputError(
+            f"{table.place(row)}: {name!r} is {str(labels[row])!r}, but the groups are {listing(known)}. For a new "
+            f"one, leave the column out.{suggestion(labels[row], known)}"
+        )
+    return np.where(groups < 0, len(known), groups)
+
+
 def read_request(problem: Problem, inputs: Any, component: str, *, or_process: bool = True) -> Request:
     """`or_process` says whether predicting without noise is a remedy for noise that is not known."""
     model, otherwise = problem.model, ", or predict the 'process'." if or_process else "."
     columns = problem.observation.columns if component == "observation" else []
-    known = component == "observation" and not problem.observation.independent
+    known = component == "observation" and problem.observation.known
     if inputs is None or (isinstance(inputs, Mapping) and not inputs and not model.inputs):
         for name, sd, values in zip(model.outputs, problem.observation.sds, problem.dataset.outputs.T, strict=True):
             if (sd in columns or known) and np.isnan(values).all():
@@ -46,25 +67,42 @@ def read_request(problem: Problem, inputs: Any, component: str, *, or_process: b
                 raise InputError(
                     f"{name!r} was never measured, so the sd of an observation of it is unknown. {remedy}{otherwise}"
                 )
-        rows = slice(None if model.inputs or columns or known else 1)
-        return Request(problem.dataset.inputs[rows], component, _typical_factors(problem)[rows], [])
+        rows = slice(None) if model.inputs or columns or known else distinct_rows(problem.dataset.members[:, None])[0]
+        points = (
+            problem.points[rows]
+            if inputs is None or problem.dataset.groups is None
+            else problem.locate(np.zeros((1, 0)))
+        )
+        rows = rows if inputs is None or problem.dataset.groups is None else slice(1)
+        return Request(points, component, _typical_factors(problem)[rows], [])
     if known:
         raise InputError(
             "The noise's covariance is known only at the measured rows. Predict observations there by leaving out the "
             f"inputs{otherwise}"
         )
-    table, factors = as_table(inputs, "inputs").named([*model.inputs, *columns]), None
+    table, factors = as_table(inputs, "inputs"), None
+    grouped = problem.dataset.group is not None and (
+        table.names is not None or table.width > len(model.inputs) + len(columns)
+    )
+    table = table.named(
+        list(dict.fromkeys([*model.inputs, *columns, *filter(None, [problem.dataset.group] * grouped)]))
+    )
     if missing := [name for name in columns if table.find(name) is None]:
         raise InputError(
             f"The noise is known row by row, so an observation needs the column(s) {listing(missing)} beside the "
             f"inputs. Add them{otherwise}"
         )
-    points = table.numbers(model.inputs)
+    group, along = problem.dataset.group, problem.observation.along
+    taken = [*model.inputs, *columns, *filter(None, [group, along])]
+    values, times = read_inputs(model, table, taken), None
     if columns:
-        stated = dict(zip(model.outputs, problem.observation.sds, strict=True))
-        factors = read_noise(stated, model.outputs, table, np.zeros((len(table), len(stated))), model.inputs).factors
+        needed = np.ones((len(table), len(model.outputs)), dtype=bool)
+        factors = known_sds(problem.observation.sds, model.outputs, Experiments([table], None), needed, model.inputs)
+    if along is not None and along not in model.inputs and table.find(along, taken) is not None:
+        times = read_coded(table, along, coding_of([table], along, taken), taken)
+    points = problem.locate(values, _groups(problem, table, taken), times, rows=component != "discrepancy")
     extrapolates = problem.runs is not None and component != "discrepancy"
-    notes = points_outside(model.inputs, problem.runs, points, "predictions") if problem.runs and extrapolates else []
+    notes = points_outside(model.inputs, problem.runs, values, "predictions") if problem.runs and extrapolates else []
     return Request(points, component, factors, notes)
 
 
@@ -82,11 +120,27 @@ def input_names(inputs: Sequence[str], others: Collection[str]) -> list[str]:
     return [f"input.{name}" if name in others else name for name in inputs]
 
 
+def place_columns(problem: Problem, points: Array, others: Collection[str]) -> dict[str, Array]:
+    """The groups of some points, if they were measured, and their inputs as the user wrote them."""
+    dataset, columns = problem.dataset, shown(problem.model, problem.model.inputs, points)
+    if (
+        dataset.group is not None
+        and dataset.group not in columns
+        and points[:, GROUP_INDEX].max() < len(dataset.labels)
+    ):
+        columns = {dataset.group: np.array(dataset.labels)[points[:, GROUP_INDEX].astype(int)]} | columns
+    return dict(zip(input_names(list(columns), others), columns.values(), strict=True))
+
+
 def as_frame(
-    names: Sequence[str], outputs: Sequence[str], inputs: Array, figures: Array, labels: Sequence[str] = _FIGURES
+    columns: Mapping[str, Array], outputs: Sequence[str], figures: Array, labels: Sequence[str] = FIGURES
 ) -> pd.DataFrame:
-    """Lay out figures (labels, outputs, n) at inputs with these names."""
-    frame = pd.DataFrame(np.tile(inputs, (len(outputs), 1)), columns=input_names(names, ("output", *labels)))
-    frame["output"] = np.repeat(outputs, len(inputs))
-    frame[list(labels)] = figures.reshape(len(labels), -1).T
-    return frame
+    """Lay out figures (labels, outputs, n) beside the columns that say where each of the n is."""
+    names = input_names(list(columns), ("output", *labels))
+    places = {name: np.tile(column, len(outputs)) for name, column in zip(names, columns.values(), strict=True)}
+    values = dict(zip(labels, figures.reshape(len(labels), -1), strict=True))
+    return pd.DataFrame(places | {"output": np.repeat(outputs, figures.shape[-1])} | values)
+
+
+def frame_at(problem: Problem, points: Array, figures: Array, labels: Sequence[str] = FIGURES) -> pd.DataFrame:
+    return as_frame(place_columns(problem, points, ()), problem.model.outputs, figures, labels)

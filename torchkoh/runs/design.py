@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from torchkoh.arrays import Array
 from torchkoh.data.reading import as_table
 from torchkoh.errors import InputError, listing
-from torchkoh.model.definition import Model, require_model
+from torchkoh.model.definition import LEAST_SHARE, Model, require_model
 from torchkoh.runs.outcomes import Point, Run
 
 METHODS = ("latin", "sobol", "halton")
@@ -34,10 +34,21 @@ def _unit_points(method: str, dimension: int, runs: int, seed: int) -> Array:
 def space_filling(model: Model, inputs: Array, runs: int, seed: int, method: str) -> pd.DataFrame:
     """Spread runs over the range of the inputs (rows, d), and over the parameters by their priors."""
     priors = model._priors
-    unit = _unit_points(method, len(model.inputs) + len(priors), runs, seed)
     low, high = (_TAIL * np.isinf([prior.support for prior in priors.values()]).reshape(-1, 2)).T
-    parameters = model._parameters_at(low + (1 - low - high) * unit[:, len(model.inputs) :])
-    points = inputs.min(0) + np.ptp(inputs, axis=0) * unit[:, : len(model.inputs)]
+    method, count = "sobol" if model.constraint and method == "latin" else method, runs
+    while True:  # A sequence stays evenly spread when those of its points that break a constraint are left out.
+        unit = _unit_points(method, len(model.inputs) + len(priors), count, seed)
+        parameters = model._parameters_at(low + (1 - low - high) * unit[:, len(model.inputs) :])
+        if len(kept := np.flatnonzero(model._allows(parameters))[:runs]) == runs:
+            break
+        if (count := 4 * count) > 16 * runs / LEAST_SHARE:
+            raise InputError(
+                "The constraint holds only far out in the priors' tails. Move the priors to where it does."
+            )
+    unit, parameters = unit[kept, : len(model.inputs)], parameters[kept]
+    points = inputs.min(0) + np.ptp(inputs, axis=0) * unit
+    for name, coding in model._texts.items():
+        points[:, model.inputs.index(name)] = np.floor(len(coding.labels) * unit[:, model.inputs.index(name)])
     return pd.DataFrame(np.column_stack([points, parameters]), columns=[*model.inputs, *model.parameters])
 
 

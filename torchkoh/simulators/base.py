@@ -17,7 +17,7 @@ from torchkoh.gp.basis.components import Basis
 from torchkoh.gp.basis.field import BasisFunctions
 from torchkoh.gp.field import Field, Sites
 from torchkoh.model.caller import Caller
-from torchkoh.parameters.space import Slot
+from torchkoh.parameters.slots import Slot
 
 if TYPE_CHECKING:  # Type A needs no GPyTorch.
     from torchkoh.gp.surrogate import Training
@@ -75,6 +75,7 @@ class Simulator(ABC):
         differentiable: Whether autograd through it is right.
         known: Whether it has a known part, which `at` gives.
         rank: How many runs a prediction is solved against.
+        calls, microseconds: How often one member calls a function, and the time that this is known to take.
         slots: Those of its hyperparameters.
         functions: The fixed functions that span its error, if there are any.
         frozen: The runs' factorisation, if the same one serves every batch.
@@ -85,6 +86,7 @@ class Simulator(ABC):
     prepared: Prepared
     batched = differentiable = True
     known, rank = False, 0
+    calls, microseconds = 1, 0.0
     slots: Sequence[Slot] = ()
     functions: BasisFunctions | None = None
     frozen: "Training | None" = None

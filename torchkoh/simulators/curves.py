@@ -9,14 +9,18 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.dataset import Dataset
-from torchkoh.data.runs import Runs, with_shared_inputs
+from torchkoh.data.histories import history_rows
+from torchkoh.data.inputs import with_codings
+from torchkoh.data.points import PATH, ROW
+from torchkoh.data.runs import Runs, named_runs, with_shared_inputs
+from torchkoh.data.scaling import distinct_rows
 from torchkoh.data.table import Table
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.basis.components import curves_of, find_basis
-from torchkoh.gp.basis.field import BasisField, BasisFunctions, Interpolator
+from torchkoh.gp.basis.field import BasisField, BasisFunctions, GroupedBasisField, Interpolator
 from torchkoh.gp.differences import PairwiseDifferences
 from torchkoh.gp.export import FixedProcess
-from torchkoh.gp.field import Sites
+from torchkoh.gp.field import Field, Sites
 from torchkoh.gp.settings import Surrogate
 from torchkoh.model.definition import Model
 from torchkoh.numerics import Numerics
@@ -24,7 +28,7 @@ from torchkoh.parameters.space import ParameterSpace
 from torchkoh.simulators.base import Cost, Prepared, Response
 from torchkoh.simulators.emulator import LeftOut, RunsEmulator, TrainingProblem, training_problem
 from torchkoh.simulators.points import PointEmulator
-from torchkoh.simulators.statement import checked_runs, weights_statement
+from torchkoh.simulators.statement import checked_runs, for_histories, weights_statement
 
 _MOST_SHIFT = 1.0
 """The length of the error of interpolation in noise sds, which bounds how many sds it can move a parameter."""
@@ -38,7 +42,7 @@ class CurveEmulator(RunsEmulator):
     def __init__(self, problem: TrainingProblem, space: ParameterSpace, prepared: Prepared) -> None:
         self.problem, self.curves = problem, curves_of(problem.runs)
         self.basis = basis = prepared.basis or find_basis(self.curves, problem.settings.components, problem.numerics)
-        self.functions = BasisFunctions(basis, self.curves.grid, space.device)
+        self.functions = BasisFunctions(basis, self.curves.grid, space.device, by_row=bool(problem.runs.histories))
         model, settings = weights_statement(problem.model, problem.settings, basis.components)
         runs = Runs(np.zeros((len(basis.weights), 0)), self.curves.parameters, basis.weights, problem.runs.varied)
         self.weights = own = PointEmulator(
@@ -57,17 +61,27 @@ class CurveEmulator(RunsEmulator):
             f"{basis.functions.shape[-1] - basis.components} direction(s)"
         )
 
-    def field(self, values: Tensor) -> BasisField:
-        return BasisField(self.functions, self.weights.field(values), self._nowhere)
+    def field(self, values: Tensor) -> Field:
+        if (parameters := self.parameters(values)).ndim == 2:
+            return BasisField(self.functions, self.weights.field(values), self._nowhere)
+        groups = Sites(as_tensor(np.arange(parameters.shape[1])[:, None], values.device))
+        return GroupedBasisField(self.functions, self.weights.field(values), groups)
 
     def respond(self, values: Tensor) -> Response:
         return Response(None, self.field(values))
 
     def cost(self, blocks: Sequence[tuple[int, int]], trainings: int) -> Cost:
-        return self.weights.cost([(1, self.basis.components)], trainings)
+        return self.weights.cost([(self.parameters.groups, self.basis.components)], trainings)
 
     def check(self, values: Tensor, dataset: Dataset, variances: Array) -> list[Finding]:
-        basis, grid, weights = self.basis, self.curves.grid, self.field(values[:: len(values) // 8 + 1]).weights
+        if self.problem.runs.histories:  # Nothing is interpolated.
+            return super().check(values, dataset, variances)
+        basis, grid, sets = (
+            self.basis,
+            self.curves.grid,
+            self.parameters(values[:: len(values) // 8 + 1]).flatten(0, -2),
+        )
+        weights = self.weights.mean_at(self._nowhere.inputs)(sets)[..., 0]
         curve = (basis.mean + basis.functions[..., : basis.components] @ as_array(weights.mean(0))).T
         difference = Interpolator(grid, curve)(dataset.inputs) - Interpolator(grid, curve, rival=True)(dataset.inputs)
         errors = (difference.T / np.sqrt(variances + basis.white[:, None]))[dataset.cells]
@@ -103,7 +117,13 @@ class CurveEmulator(RunsEmulator):
     def _split(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The parameters, and at the inputs the mean, the components and the directions of the truncation error."""
         width, count = self.curves.grid.shape[1], self.basis.components
-        mean, functions = self.functions.at(Sites(points[:, :width]))
+        inputs = points[:, :width]
+        if self.problem.runs.histories:  # The rows of each parameter set are one history.
+            own = as_array(points)
+            located = np.zeros((len(own), -PATH))
+            located[:, ROW] = history_rows(self.problem.runs, own[:, :width], distinct_rows(own[:, width:])[1])
+            inputs = as_tensor(located, points.device)
+        mean, functions = self.functions.at(Sites(inputs))
         return points[:, width:], mean, functions[:count], functions[count:]
 
     def marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -148,6 +168,8 @@ def emulator_of_runs(model: Model, table: Table, settings: Surrogate) -> tuple[R
     """Fit one on the CPU to a table of runs alone, and give reasons to doubt them."""
     if model._inputs_open:
         model = with_shared_inputs(model, table, table, ())
+    model = with_codings(model, [named_runs(model, table)], [*model.parameters, *model.outputs])
+    settings = for_histories(settings) if model.history else settings
     runs, found = checked_runs(model, table, settings)
     problem = training_problem(model, runs, replace(settings, fit="modular"), Numerics())
     return make_emulator(problem, ParameterSpace(), Prepared()), found

@@ -126,5 +126,5 @@ class RunsEmulator(Simulator):
 
     def check(self, values: Tensor, dataset: Dataset, variances: Array) -> list[Finding]:
         runs, free = self.problem.runs, self.problem.model._priors
-        draws = zip(runs.varied, as_array(self.parameters(values)).T, strict=True)
+        draws = zip(runs.varied, as_array(self.parameters(values).flatten(0, -2)).T, strict=True)
         return posterior_outside(runs, {name: column for name, column in draws if name in free})

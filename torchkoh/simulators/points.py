@@ -105,7 +105,7 @@ class PointEmulator(RunsEmulator):
             if self.fit == "modular" or all(slot.fixed for slot in self.slots):
                 self._freeze(self.process.train_on(self.hyperparameters(values)))
         self.rank, self.anchors = len(self.process.points), None
-        if self.nugget_is_error and self.frozen is not None:
+        if self.nugget_is_error and self.frozen is not None and self.parameters.columns.ndim == 1:
             self.anchors = find_anchors(self.process, self.frozen, sites, problem.numerics)
 
     def _freeze(self, training: Training) -> None:
@@ -151,7 +151,7 @@ class PointEmulator(RunsEmulator):
 
     def _mean_weights(self, training: Training, sites: Sites) -> Tensor:
         """Each run's share of the mean at each site, but for its correlation along the parameters."""
-        differences = sites.differences(self.process.run_inputs)
+        differences = sites.leading(self.process.widths[0]).differences(self.process.run_inputs)
         return training.weights * self.process.input_kernel.between(differences, training.hyperparameters.lengths[0])
 
     def changes(self, rows: Tensor, nodes: Sites, measured: Tensor) -> Changes:

@@ -8,9 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchkoh.arrays import CPU, Array
+from torchkoh.data.dataset import Dataset
+from torchkoh.data.histories import LEAST_CURVES, whole_histories
+from torchkoh.data.inputs import shown
+from torchkoh.data.points import distinct_histories
 from torchkoh.data.reading import as_table
 from torchkoh.data.runs import Runs, read_runs, table_of_runs
-from torchkoh.data.scaling import distinct_rows, spread
+from torchkoh.data.scaling import distinct_rows, extent, spread
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, require_count
 from torchkoh.findings import Finding, caution
@@ -18,6 +22,7 @@ from torchkoh.gp.basis.components import whole_curves
 from torchkoh.gp.hyperparameters import Hyperpriors
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model, require_model
+from torchkoh.model.memory import MemoryTrial
 from torchkoh.numerics import Numerics
 from torchkoh.parameters.families import HalfNormal
 from torchkoh.parameters.space import ParameterSpace
@@ -85,19 +90,70 @@ def _constant_runs(model: Model, runs: Runs) -> list[Finding]:
     return [caution("constant_runs", text)]
 
 
-def make_runs(model: Model, inputs: Array, count: Any, settings: Surrogate) -> Table:
-    """Run the model over its priors: at these distinct inputs for a basis, and otherwise over their range."""
-    from torchkoh.runs.design import default_runs, latin_hypercube
-    from torchkoh.runs.running import run_curves, run_design
+def for_histories(settings: Surrogate) -> Surrogate:
+    """A model with memory is emulated as whole curves, whatever kind of surrogate was asked for."""
+    if settings.outputs == "basis":
+        return settings
+    priors = {key: prior for key, prior in settings.priors.items() if key.partition("[")[0] == "length_theta"}
+    return replace(settings, outputs="basis", fit="modular", priors=priors)
+
+
+def _run_histories(
+    model: Model, dataset: Dataset, count: Any, settings: Surrogate, made: Any = None
+) -> tuple[Model, Surrogate, Table]:
+    from torchkoh.runs.running import run_curves
+
+    rehearse(model, settings := for_histories(settings))
+    table = run_curves(
+        model, distinct_histories(dataset.histories), require_count("simulations", count, LEAST_CURVES), made
+    )
+    return model._with(history=True), settings, as_table(table, "runs")
+
+
+def make_runs(model: Model, dataset: Dataset, count: Any, settings: Surrogate) -> tuple[Model, Surrogate, Table]:
+    """Run the model over its priors: along whole histories if it has memory, at the distinct inputs for a basis, and
+    otherwise over their range. Finding out which takes one more call. Return the model and the settings that fit.
+    """
+    from torchkoh.runs.design import default_runs, latin_hypercube, points_of
+    from torchkoh.runs.running import run_curves, run_design, run_point, runner_of
 
     if model.function is None:
         raise InputError("A model without a function cannot be run. Give its runs as a table in simulations=...")
+    count, longest = default_runs(model) if count is None else count, max(dataset.histories, key=len)
+    if model.history and model.inputs:
+        return _run_histories(model, dataset, count, settings)
     rehearse(model, settings)
-    count = default_runs(model) if count is None else count
-    if settings.outputs == "basis" and model.inputs:
-        return as_table(run_curves(model, inputs, require_count("simulations", count, 5)), "runs")
-    design = latin_hypercube(model, inputs, require_count("simulations", count, 3), seed=0)
-    return as_table(run_design(model, design), "runs")
+    curves = settings.outputs == "basis" and bool(model.inputs)
+    count = require_count("simulations", count, LEAST_CURVES if curves else 3)
+    design = latin_hypercube(
+        model._with(inputs=()) if curves else model, dataset.sites[:, : 0 if curves else None], count, seed=0
+    )
+    made: dict[int, Any] = {}
+    if MemoryTrial.is_needed(model, longest) and not settings.nugget:
+        trial, sets = MemoryTrial(model, longest), design[list(model.parameters)].to_numpy()
+        # The run that lies furthest along the measurements has the most history before it.
+        row = (
+            0
+            if curves
+            else int(np.abs((design[list(model.inputs)].to_numpy() - longest[-1]) / extent(longest)).sum(1).argmin())
+        )
+
+        def alone() -> Array | None:
+            if curves:
+                return None
+            made[row] = run_point(runner_of(model), points_of(model, design)[row])
+            return np.array([[made[row][0].outputs.get(name, np.nan)] for name in model.outputs])
+
+        last = longest[-1] if curves else design[list(model.inputs)].to_numpy()[row]
+        if trial.shows_memory(last, sets[row], alone):
+            return _run_histories(model, dataset, max(count, LEAST_CURVES), settings, trial.made)
+    model = model._with(history=False)
+    table = run_curves(model, [dataset.sites], count) if curves else run_design(model, design, made)
+    return (
+        model,
+        settings,
+        as_table(table if curves else table.assign(**shown(model, model.inputs, design.to_numpy())), "runs"),
+    )
 
 
 def surrogate_settings(model: Model, simulations: Any, surrogate: Any) -> Surrogate | None:
@@ -112,7 +168,11 @@ def checked_runs(model: Model, table: Table, settings: Surrogate) -> tuple[Runs,
     """Read the runs, as whole curves for a basis, with reasons to doubt them."""
     runs, found = read_runs(model, table)
     if settings.outputs == "basis":
-        runs, partial = whole_curves(runs)
+        if model.history and model.inputs and runs.varied:
+            runs = whole_histories(model, table, runs)
+            partial = len(table) - len(runs.outputs)
+        else:
+            runs, partial = whole_curves(runs)
         text = (
             f"{len(table) - len(runs.outputs):,} of {len(table):,} rows of the runs are left out, because their curve "
             "lacks a value. The surrogate knows nothing of why, so check that the posterior is not where they lie."
@@ -140,6 +200,7 @@ class Fitted:
         own = self._fitted.problem
         if (surrogate is not None and surrogate is not True) or standardize is not True:
             raise InputError("An Emulator brings its own settings. Remove surrogate and standardize, or pass its runs.")
+        model = model._with(history=own.model.history) if model.history is None else model
         model = model._with(inputs=own.model.inputs, _inputs_open=False) if model._inputs_open else model
         for part in ("inputs", "parameters", "outputs"):
             if list(ours := getattr(own.model, part)) != list(theirs := getattr(model, part)):

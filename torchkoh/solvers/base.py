@@ -1,18 +1,43 @@
 """What the likelihood, the predictions and the checks need of a solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from torchkoh.findings import Finding
 from torchkoh.gp.field import Field
+from torchkoh.observations.model import NoiseValues
 from torchkoh.simulators.base import Cost
 from torchkoh.solvers.layout import Layout
 
 Fields = Mapping[str, Field]
 """The Gaussian parts of the process: "model" for a surrogate, and "discrepancy"."""
+
+
+Cavities = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From the shifts and extra variances (batch, cells) of some values, to the mean of each less its measured value and
+its variance, given all the others."""
+
+
+def with_stand_ins(noise: NoiseValues, layout: Layout, cells: Tensor, shifts: Tensor, extra: Tensor) -> NoiseValues:
+    whole = shifts.new_zeros((len(shifts), *layout.measured.shape[1:]))
+    return noise._replace(
+        shifts=whole.index_copy(2, cells, shifts[:, None]), extra=whole.index_copy(2, cells, extra[:, None])
+    )
+
+
+def residuals_of(
+    layout: Layout, table: Tensor | None, noise: NoiseValues, means: Iterable[Tensor | None]
+) -> tuple[Tensor, Tensor]:
+    """The values that are solved for, and those less the known part of the model and the fields' means at the sites."""
+    measured = layout.measured if noise.shifts is None else layout.measured + noise.shifts
+    residuals = measured if table is None else measured - layout.from_table(table)
+    for mean in means:
+        if mean is not None:
+            residuals = residuals - layout.from_sites(layout.sites.arrange(mean))
+    return measured, residuals
 
 
 class Conditional(ABC):
@@ -72,16 +97,27 @@ class Solver(ABC):
         independent: Whether the values are independent given the unknowns.
         rank: How many rows a prediction is solved against.
         least_batch: The batch below which its many small operations cost more than leaving the cache does.
+        width: How many new inputs are best conditioned on the measurements at once.
         approximation: In words, if it makes one.
     """
 
     layout: Layout
-    independent, rank, least_batch = False, 0, 1
+    independent, rank, least_batch, width = False, 0, 1, 512
     approximation: str | None = None
 
     @abstractmethod
-    def solve(self, table: Tensor | None, fields: Fields, noise_sd: Tensor) -> Solution:
+    def solve(self, table: Tensor | None, fields: Fields, noise: NoiseValues) -> Solution:
         """`table` is the known part of the model at all rows, if it has one."""
+
+    def cavities(self, table: Tensor | None, fields: Fields, noise: NoiseValues, cells: Tensor) -> "Cavities":
+        """For a layout of one vector, and these places in it."""
+
+        def given_the_others(shifts: Tensor, extra: Tensor) -> tuple[Tensor, Tensor]:
+            solution = self.solve(table, fields, with_stand_ins(noise, self.layout, cells, shifts, extra))
+            centres, scales = (part[:, 0, cells] for part in solution.leave_one_out())
+            return centres - self.layout.measured[:, 0, cells], scales.square() - extra
+
+        return given_the_others
 
     @abstractmethod
     def cost(self, matrices: int) -> Cost:
@@ -91,6 +127,6 @@ class Solver(ABC):
         """Whether a joint draw of these fields needs a matrix over the new inputs."""
         return bool(names)
 
-    def check(self, discrepancy: Callable[[], Field], noise_sd: Tensor) -> list[Finding]:
+    def check(self, fields: Callable[[], Fields], noise_sd: Tensor) -> list[Finding]:
         """Reasons to doubt its approximation at a few posterior draws."""
         return []

@@ -42,8 +42,19 @@ class Layout(ABC):
         """Select this block from (batch, all outputs, all rows)."""
 
     @abstractmethod
-    def row_noise(self, sd: Tensor) -> Tensor:
-        """The noise variance of each value, for sds (batch, all outputs)."""
+    def by_value(self, values: Tensor) -> Tensor:
+        """Spread (batch, all outputs) so that it broadcasts with the values."""
+
+    def row_noise(self, sd: Tensor, multipliers: Tensor | None = None) -> Tensor:
+        """The noise variance of each value, for sds (batch, all outputs) and any multipliers of each cell's variance."""
+        variance = self.by_value(sd.square())
+        variance = variance if self.factors is None else variance * self.factors
+        return variance if multipliers is None else variance * self.from_table(multipliers)
+
+    def of_cells(self, table: Array) -> Array:
+        """Select this block from a table (all rows, all outputs), or from a column (all rows, 1)."""
+        outputs, rows = np.broadcast_arrays(*self.places)
+        return table[rows, outputs % table.shape[1]]
 
     def from_sites(self, values: Tensor) -> Tensor:
         """Spread (batch, outputs, sites) over the rows."""
@@ -65,10 +76,12 @@ class OutputLayout(Layout):
     about it, which concerns the noise alone.
     """
 
-    def __init__(self, dataset: Dataset, factors: Array, outputs: Array, device: torch.device, *, merge: bool) -> None:
+    def __init__(
+        self, dataset: Dataset, points: Array, factors: Array, outputs: Array, device: torch.device, *, merge: bool
+    ) -> None:
         rows = np.flatnonzero(dataset.present[outputs[0]])
         self.outputs, self.places = outputs, (outputs[:, None], rows[None])
-        inputs, (all_rows, all_outputs) = dataset.inputs[rows], dataset.outputs.shape
+        inputs, (all_rows, all_outputs) = points[rows], dataset.outputs.shape
         first, member = distinct_rows(inputs) if merge else (np.arange(len(rows)), np.arange(len(rows)))
         chosen = None if len(outputs) == all_outputs else as_index(outputs, device)
         self.sites = Sites(as_tensor(inputs[first], device), chosen, lasting=True)
@@ -90,9 +103,8 @@ class OutputLayout(Layout):
         values = pick(values, self.sites.outputs)
         return values if self._rows is None else values[..., self._rows]
 
-    def row_noise(self, sd: Tensor) -> Tensor:
-        variance = pick(sd, self.sites.outputs).square()[..., None]
-        return variance if self.factors is None else variance * self.factors
+    def by_value(self, values: Tensor) -> Tensor:
+        return pick(values, self.sites.outputs)[..., None]
 
     def site_noise(self, sd: Tensor) -> Tensor:
         return pick(sd, self.sites.outputs).square()[..., None] * self._site_factors
@@ -113,11 +125,14 @@ class OutputLayout(Layout):
         return means, (scatter - 0.5 * self._log_totals).sum(1)
 
 
-def output_layouts(dataset: Dataset, factors: Array, device: torch.device, *, merge: bool) -> list[OutputLayout]:
+def output_layouts(
+    dataset: Dataset, points: Array, factors: Array, device: torch.device, *, merge: bool, apart: bool = False
+) -> list[OutputLayout]:
+    """With `apart`, each output has a layout of its own."""
     patterns = defaultdict(list)
     for output, rows in enumerate(dataset.present):
-        patterns[rows.tobytes()].append(output)
-    return [OutputLayout(dataset, factors, np.array(own), device, merge=merge) for own in patterns.values()]
+        patterns[rows.tobytes(), output * apart].append(output)
+    return [OutputLayout(dataset, points, factors, np.array(own), device, merge=merge) for own in patterns.values()]
 
 
 class StackedLayout(Layout):
@@ -125,12 +140,12 @@ class StackedLayout(Layout):
 
     factors: Tensor
 
-    def __init__(self, dataset: Dataset, factors: Array, device: torch.device) -> None:
+    def __init__(self, dataset: Dataset, points: Array, factors: Array, device: torch.device) -> None:
         outputs, rows = dataset.cells
-        first, member = distinct_rows(dataset.inputs[rows])
+        first, member = distinct_rows(points[rows])
         self.outputs, self.places = np.arange(len(dataset.present)), (outputs[None], rows[None])
         self._outputs, self._rows = as_index(outputs, device), as_index(rows, device)
-        inputs = as_tensor(dataset.inputs[rows[first]], device)
+        inputs = as_tensor(points[rows[first]], device)
         self.sites = Sites(inputs, cells=(self._outputs, as_index(member, device)), lasting=True)
         self.measured = as_tensor(dataset.values[None, None], device)
         self.factors = as_tensor(factors.T[self.places][None] ** 2, device)
@@ -141,5 +156,5 @@ class StackedLayout(Layout):
     def from_table(self, values: Tensor) -> Tensor:
         return values[:, self._outputs, self._rows][:, None]
 
-    def row_noise(self, sd: Tensor) -> Tensor:
-        return sd.square()[:, None, self._outputs if sd.shape[1] > 1 else 0 * self._outputs] * self.factors
+    def by_value(self, values: Tensor) -> Tensor:
+        return values[:, None, self._outputs if values.shape[1] > 1 else 0 * self._outputs]

@@ -8,31 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import LOG_TWO_PI, Array, as_array, as_index, as_tensor
-from torchkoh.data.scaling import extent, maximin_subset
-from torchkoh.findings import Finding, caution
-from torchkoh.gp.algebra import add_diagonal, factorise, solve_lower
-from torchkoh.gp.basis.field import BasisField, BasisFunctions, Interpolator
+from torchkoh.arrays import LOG_TWO_PI, as_array, as_index, as_tensor
+from torchkoh.findings import Finding
+from torchkoh.gp.algebra import add_diagonal, factorise, solve_lower, standard_normal
+from torchkoh.gp.basis.field import BasisField, BasisFunctions
 from torchkoh.gp.field import Field, Projection, Sites
 from torchkoh.numerics import Numerics
-from torchkoh.observations.model import ObservationModel
+from torchkoh.observations.model import NoiseValues, ObservationModel
 from torchkoh.simulators.base import Cost
 from torchkoh.solvers.base import Conditional, Fields, Solution, Solver
+from torchkoh.solvers.knots import choose_knots, coarse_knots, missed_variance
 from torchkoh.solvers.layout import StackedLayout
-
-_CHECKED_SITES = 300
-_MOST_MISSED = 0.25
-"""The variance of the discrepancy that its knots may miss, as a share of the noise's."""
-
-
-def _choose_knots(sites: Array, numerics: Numerics) -> tuple[Array, Array]:
-    """Return well-spread knots among distinct inputs, and the matrix (sites, knots) that interpolates from them."""
-    if len(sites) <= numerics.exact_sites:
-        return sites, np.eye(len(sites))
-    count = numerics.curve_knots if np.count_nonzero(np.ptp(sites, axis=0)) == 1 else numerics.exact_sites
-    ordered = sites[np.lexsort(sites.T[::-1])]
-    knots = ordered[maximin_subset((ordered - ordered[0]) / extent(ordered), count, 0, digits=9)]
-    return knots, Interpolator(knots, np.eye(len(knots)))(sites)
 
 
 class LowRankSolver(Solver):
@@ -80,7 +66,7 @@ class LowRankSolver(Solver):
         mean, basis = functions.at(layout.sites)
         self.knots, self.spreading = None, layout.measured.new_zeros((len(layout.sites.inputs), 0))
         if discrepancy:
-            knots, spreading = _choose_knots(as_array(layout.sites.inputs), numerics)
+            knots, spreading = choose_knots(as_array(layout.sites.inputs), numerics.exact_sites, numerics.curve_knots)
             self.knots, self.spreading = Sites(as_tensor(knots, device), lasting=True), as_tensor(spreading, device)
         count = self.spreading.shape[1]
         self.rank = count + len(basis)
@@ -100,8 +86,8 @@ class LowRankSolver(Solver):
         padded[self.padded] = columns / self.row_sds[:, None]
         return padded
 
-    def solve(self, table: Tensor | None, fields: Fields, noise_sd: Tensor) -> Solution:
-        return Woodbury(self, cast(BasisField, fields["model"]), fields.get("discrepancy"), noise_sd)
+    def solve(self, table: Tensor | None, fields: Fields, noise: NoiseValues) -> Solution:
+        return Woodbury(self, cast(BasisField, fields["model"]), fields.get("discrepancy"), noise.sd)
 
     def cost(self, matrices: int) -> Cost:
         (outputs, reduced, rank), (head, knots) = self.basis_rows.shape, self.knot_rows.shape[1:]
@@ -111,23 +97,18 @@ class LowRankSolver(Solver):
     def draws_through_covariance(self, names: Sequence[str]) -> bool:
         return "discrepancy" in names
 
-    def check(self, discrepancy: Callable[[], Field], noise_sd: Tensor) -> list[Finding]:
+    def check(self, fields: Callable[[], Fields], noise_sd: Tensor) -> list[Finding]:
         if self.knots is None or self.approximation is None:
             return []
-        field, inputs, outputs = discrepancy(), self.layout.sites.inputs, self.padded[0]
-        some = as_index(np.random.default_rng(0).permutation(len(inputs))[:_CHECKED_SITES], inputs.device)
-        knots, sites, spreading = field.project(self.knots), field.project(Sites(inputs[some])), self.spreading[some]
-        made = spreading @ field.covariance(knots, knots) - 2 * field.covariance(sites, knots)
-        missed = (field.variance(sites) + (made * spreading).sum(-1)).mean((0, 2)).expand(len(self.white))
-        noise = (noise_sd.square().mean(0) + self.white)[outputs] * self.row_sds.square()
-        share = (torch.bincount(outputs, missed[outputs] / noise) / torch.bincount(outputs).clamp_min(1)).max()
-        text = (
-            f"The discrepancy has finer detail than its {len(self.knots.inputs)} knots can follow: they miss "
-            f"{float(share.sqrt()):.2g} times the noise sd, so the noise and the intervals may be wrong. Average or "
-            f"thin the measurements to at most {self._exact_sites} inputs, where it is exact, or choose a smoother "
-            "kernel."
+        missed, outputs = (
+            missed_variance(fields()["discrepancy"], self.knots, self.layout.sites.inputs, self.spreading),
+            self.padded[0],
         )
-        return [caution("coarse_knots", text)] if share > _MOST_MISSED else []
+        noise = (noise_sd.square().mean(0) + self.white)[outputs] * self.row_sds.square()
+        shares = torch.bincount(outputs, missed.expand(len(self.white))[outputs] / noise) / torch.bincount(
+            outputs
+        ).clamp_min(1)
+        return coarse_knots("discrepancy", len(self.knots.inputs), float(shares.max()), self._exact_sites)
 
 
 class Woodbury(Solution):
@@ -194,12 +175,12 @@ class Woodbury(Solution):
 
     def draw_fields(self, generator: np.random.Generator) -> Tensor:
         sites, model = self.solver.layout.sites, self.model
-        drawn = (_normal(generator, model.sds) @ model.root(sites))[..., 0, :]
+        drawn = (standard_normal(generator, model.sds) @ model.root(sites))[..., 0, :]
         if (field := self.discrepancy) is not None:
             root = _root(field.covariance(self.at_knots, self.at_knots), field.variance(self.at_knots))
-            normal = _normal(generator, root.new_empty((1, len(self.solver.white), root.shape[-1], 1)))
+            normal = standard_normal(generator, root.new_empty((1, len(self.solver.white), root.shape[-1], 1)))
             drawn = drawn + sites.arrange((self.solver.spreading @ (root @ normal))[..., 0])
-        return drawn + model.white_variance(sites).sqrt() * _normal(generator, drawn)
+        return drawn + model.functions.white_variance(sites).sqrt() * standard_normal(generator, drawn)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         solver, noise = self.solver, self.noise[..., None]
@@ -216,10 +197,6 @@ class Woodbury(Solution):
 
 _JITTER = 1e-11
 """A share of the discrepancy's prior variance, which lets a Cholesky factor serve as a root for draws."""
-
-
-def _normal(generator: np.random.Generator, like: Tensor) -> Tensor:
-    return as_tensor(generator.standard_normal(like.shape), like.device)
 
 
 def _root(covariance: Tensor, prior_variance: Tensor) -> Tensor:
@@ -240,7 +217,7 @@ class _LowRankConditional(Conditional):
         self._white, loadings = torch.zeros_like(self.mean), self.mean.new_zeros(())
         self._discrepancy: tuple[Field, Projection, Tensor] | None = None
         if "model" in fields:
-            loadings, self._white = model.root(sites), self._white + model.white_variance(sites)
+            loadings, self._white = model.root(sites), self._white + model.functions.white_variance(sites)
             self.mean = self.mean + (solved.coefficients.mT[:, None] @ loadings)[..., 0, :] + model.project(sites).mean
         if "discrepancy" in fields and (field := solved.discrepancy) is not None:
             new = field.project(sites)
@@ -281,10 +258,10 @@ class _LowRankConditional(Conditional):
         return covariance
 
     def draw(self, count: int, generator: np.random.Generator) -> Tensor:
-        drawn = self.mean + self._white.sqrt() * _normal(generator, self.mean)
-        drawn = drawn + (_normal(generator, self._shared[:, :1, :, :1]).mT @ self._shared)[..., 0, :]
+        drawn = self.mean + self._white.sqrt() * standard_normal(generator, self.mean)
+        drawn = drawn + (standard_normal(generator, self._shared[:, :1, :, :1]).mT @ self._shared)[..., 0, :]
         if self._discrepancy is None:
             return drawn
         field, new, gain = self._discrepancy
         root = _root(field.covariance(new, new) - gain.mT @ gain, field.variance(new))
-        return drawn + (root @ _normal(generator, drawn)[..., None])[..., 0]
+        return drawn + (root @ standard_normal(generator, drawn)[..., None])[..., 0]

@@ -19,10 +19,24 @@ _NUMERICS_OF_FORMAT_1 = {
     "basis_folds": 10,
     "exact_sites": 120,
     "curve_knots": 50,
+    "dense_series": 2**62,
+    "dense_sites": 2**62,
+    "curve_series": 2**62,
+    "line_knots": 100,
+    "space_knots": 250,
 }
 _DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
-    "Runs": {"failed": None, "gridded": False},
-    "StatedNoise": {"degrees": None, "relative": False, "covariance": None},
+    "Runs": {"failed": None, "gridded": False, "histories": ()},
+    "Measurements": {"sides": None, "group": None, "labels": (), "groups": None},
+    "StatedNoise": {
+        "degrees": None,
+        "relative": False,
+        "covariance": None,
+        "logged": (),
+        "along": None,
+        "times": None,
+        "pairs": (),
+    },
     "Surrogate": {"inducing": 1500, "components": None},
     "Discrepancy": {"kind": "gp", "scaling": None},
 }
@@ -55,7 +69,7 @@ def _record_of_format_1(value: Any) -> Any:
 
 def _finding_of_format_1(text: str) -> Record:
     code, level = next((own for phrase, own in _FINDINGS_OF_FORMAT_1.items() if phrase in text), ("stored", "caution"))
-    return Record("Finding", {"code": code, "level": level, "text": text, "facts": {}})
+    return Record("Finding", {"code": code, "level": level, "text": text, "facts": {}, "wordings": {}})
 
 
 def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
@@ -68,6 +82,14 @@ def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
             state["log_densities"] = state.pop("heights")
         return content
     content["problem"]["numerics"] = Record("Numerics", _NUMERICS_OF_FORMAT_1)
+    content["problem"] |= {
+        "history": False,
+        "codings": {},
+        "vectors": {},
+        "joints": [],
+        "constraint": None,
+        "source": None,
+    }
     if kind == "run":
         content["settings"]["options"] = None  # They were not kept, so any are accepted.
         return content

@@ -8,12 +8,16 @@ import numpy as np
 import torch
 
 from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.data.experiments import Source
 from torchkoh.errors import InputError, listing
 from torchkoh.gp.settings import KERNELS
 from torchkoh.model.caller import Caller
 from torchkoh.model.definition import Model
 from torchkoh.parameters.derived import Tabulated
+from torchkoh.parameters.joint import joint_priors
+from torchkoh.parameters.populations import Hierarchical, PerGroup
 from torchkoh.parameters.prior import Prior
+from torchkoh.parameters.statement import restated
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import Problem
 from torchkoh.simulators.base import Prepared
@@ -21,13 +25,28 @@ from torchkoh.storage.archive import alike
 from torchkoh.storage.schema import is_storable
 
 _PROCESSES = ("surrogate", "discrepancy")
-_COMPARED = ("model", "measurements", "runs", "noise", *_PROCESSES, "kernels", "standardize")
-_DERIVED = ("priors", "scales", "numerics", "fit", "fitted")
+_COMPARED = (
+    "model",
+    "measurements",
+    "runs",
+    "noise",
+    *_PROCESSES,
+    "kernels",
+    "standardize",
+    "codings",
+    "joints",
+    "constraint",
+)
+_DERIVED = ("priors", "scales", "numerics", "fit", "fitted", "history")
 _SURROGATE_TOLERANCE = 1e-3
 """In the log likelihood, absolute and relative. Machines round an ill-conditioned surrogate differently."""
 
 
 def _plain(stated: Any) -> Any:
+    if isinstance(stated, Hierarchical):
+        return replace(stated, mean=_plain(stated.mean), sd=_plain(stated.sd))
+    if isinstance(stated, PerGroup):
+        return PerGroup(_plain(stated.prior))
     return Tabulated.of(stated) if isinstance(stated, Prior) and not is_storable(stated) else stated
 
 
@@ -51,6 +70,12 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
     record["noise"] = replace(problem.observation, sds=tuple(map(_plain, problem.observation.sds)))
     record |= {
         "labels": model.labels,
+        "history": bool(model.history),
+        "codings": model._codings,
+        "vectors": model._vectors,
+        "joints": [names for _, names in joint_priors(model.parameters)],
+        "constraint": None if model.constraint is None else posterior.space.constraint_share,
+        "source": problem.source,
         "kind": model.kind,
         "kernels": {},
         "priors": _plain_priors(posterior.space.priors),
@@ -67,6 +92,8 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
     values = np.column_stack(
         [prior.quantile(row) for prior, row in zip(posterior.space.priors.values(), levels, strict=True)]
     )
+    if not posterior.space.independent:
+        values = posterior.space.sample(len(values), np.random.default_rng(0))
     return record | {"probe": (values, _log_likelihood(posterior, values))}
 
 
@@ -90,7 +117,8 @@ def as_it_was_run(record: Mapping[str, Any], posterior: Posterior) -> Posterior:
         name: priors[name] if alike(prior, current["priors"].get(name)) else prior
         for name, prior in record["priors"].items()
     }
-    problem = replace(posterior.problem, scales=record["scales"], numerics=record["numerics"])
+    model = posterior.problem.model._with(history=record["history"])
+    problem = replace(posterior.problem, model=model, scales=record["scales"], numerics=record["numerics"])
     prepared = Prepared(posterior.simulator.prepared.caller, record["fit"], record["fitted"])
     return Posterior(problem, posterior.device, prepared, priors=priors)
 
@@ -137,11 +165,26 @@ def restore_problem(record: dict[str, Any], model: Any, kernel: Any, device: tor
     if model is not None and not (isinstance(model, Model) or callable(model)):
         raise InputError(f"model must be the Model that was calibrated, or its function; got {model!r}.")
     function, workers = (model.function, model.workers) if isinstance(model, Model) else (model, None)
-    rebuilt = Model(function, **record["model"], kind=record["kind"], labels=record["labels"], workers=workers)
+    stated = record["model"] | {
+        "parameters": restated(record["model"]["parameters"], record["vectors"], record["joints"])
+    }
+    constraint = model.constraint if isinstance(model, Model) and record["constraint"] is not None else None
+    rebuilt = Model(
+        function,
+        **stated,
+        kind=record["kind"],
+        labels=record["labels"],
+        workers=workers,
+        constraint=constraint,
+        history=record["history"],
+    )
+    rebuilt._codings = dict(record["codings"])
     settings, absent_kernels = _with_kernels(record, kernel)
     parts = {name: record[name] for name in ("runs", "standardize", "scales", "numerics")}
     problem, caller, lacking = (
-        Problem(rebuilt, record["measurements"], record["noise"], **parts, **settings),
+        Problem(
+            rebuilt, record["measurements"], record["noise"], **parts, **settings, source=record["source"] or Source()
+        ),
         None,
         None,
     )

@@ -61,7 +61,7 @@ def groups_of(fit: Fit) -> dict[str, Any]:
     model, measured = fit.posterior.problem.model, fit.posterior.problem.dataset
     groups = {
         "posterior": dataset(fit.names, fit.values, "chain", "draw"),
-        "observed_data": dataset(model.outputs, measured.outputs, "row"),
+        "observed_data": dataset(model.outputs, fit.posterior.problem.measured, "row"),
     }
     groups["posterior"].attrs.update(
         inference_library="torchkoh", converged=int(fit.converged), warnings="\n".join(fit.warnings)

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any
 
 from torchkoh.data.dataset import Dataset
+from torchkoh.data.experiments import Source
 from torchkoh.data.runs import Runs
 from torchkoh.findings import Finding
 from torchkoh.gp.settings import Discrepancy, Surrogate
@@ -28,10 +29,14 @@ from torchkoh.inference.chains import Chains
 from torchkoh.inference.diagnostics import Diagnostics
 from torchkoh.inference.ensemble import Walkers
 from torchkoh.inference.nuts import NUTSState
+from torchkoh.model.codings import Coding
 from torchkoh.numerics import Numerics
 from torchkoh.observations.model import ObservationModel
 from torchkoh.parameters import families
 from torchkoh.parameters.derived import Tabulated
+from torchkoh.parameters.joint import JointPrior, Marginal
+from torchkoh.parameters.populations import Hierarchical, PerGroup
+from torchkoh.posterior.centring import Centring
 from torchkoh.posterior.problem import Scales
 from torchkoh.storage.archive import Record, mapped
 from torchkoh.storage.migrations import MIGRATIONS, Kind
@@ -52,21 +57,29 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "Uniform": (families.Uniform, "low high"),
     "Weibull": (families.Weibull, "scale shape"),
     "Tabulated": (Tabulated, "description bounds levels values log_densities"),
+    "Hierarchical": (Hierarchical, "mean sd log"),
+    "PerGroup": (PerGroup, "prior"),
+    "Joint": (JointPrior, "bounds weights means covariances names"),
+    "Marginal": (Marginal, "joint index"),
     # Problems and results.
-    "Dataset": (Dataset, "inputs outputs"),
-    "Observation": (ObservationModel, "sds factors shared family degrees relative covariance"),
-    "Runs": (Runs, "inputs parameters outputs varied failed gridded"),
+    "Dataset": (Dataset, "inputs outputs sides group labels groups"),
+    "Source": (Source, "origins files tables lines headers units labels"),
+    "Coding": (Coding, "kind labels origin"),
+    "Observation": (ObservationModel, "sds factors shared family degrees relative covariance logged along times pairs"),
+    "Runs": (Runs, "inputs parameters outputs varied failed gridded histories"),
     "Surrogate": (Surrogate, "kernel ard outputs fit nugget priors inducing components"),
     "Discrepancy": (Discrepancy, "kernel ard outputs priors kind scaling"),
     "Scales": (Scales, "inputs outputs run_centre run_outputs"),
     "Numerics": (
         Numerics,
         "noise_floor joint_nugget inducing_jitter anchor_tolerance anchor_runs basis_share basis_components "
-        "basis_directions basis_folds exact_sites curve_knots",
+        "basis_directions basis_folds exact_sites curve_knots dense_series dense_sites curve_series line_knots "
+        "space_knots",
     ),
     "Diagnostics": (Diagnostics, "ess_bulk ess_tail r_hat autocorrelation_time"),
-    "Finding": (Finding, "code level text facts"),
+    "Finding": (Finding, "code level text facts wordings"),
     # Checkpoints.
+    "Centring": (Centring, "shared curvatures slopes floors rivals"),
     "Chains": (Chains, "most parts steps thinning"),
     "NUTS": (NUTSState, "points factors chains step_sizes acceptance divergences leapfrogs next_check"),
     "Walkers": (Walkers, "points log_densities chains next_check burned acceptance"),
@@ -110,7 +123,9 @@ def _built(value: Any) -> Any:
     if not isinstance(value, Record):
         return value
     kind, names = SCHEMA[value.tag]
-    return kind(*(value.fields[name] for name in names.split()))
+    return kind(
+        **{field.name: value.fields[name] for field, name in zip(dataclasses.fields(kind), names.split(), strict=True)}
+    )
 
 
 def from_records(content: Any, kind: Kind, version: int) -> Any:

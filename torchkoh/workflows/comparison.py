@@ -58,16 +58,22 @@ def _named(results: Mapping[str, Result] | Iterable[Result]) -> dict[str, Fit]:
 
 def _mismatch(first: Problem, second: Problem) -> str | None:
     """How the measurements differ. One model may use inputs that the other ignores."""
-    outputs, inputs = (
-        [dict(zip(getattr(own.model, role), getattr(own.dataset, role).T, strict=True)) for own in (first, second)]
-        for role in ("outputs", "inputs")
-    )
+    outputs = [dict(zip(own.model.outputs, own.measured.T, strict=True)) for own in (first, second)]
+    inputs = [dict(zip(own.model.inputs, own.dataset.inputs.T, strict=True)) for own in (first, second)]
     outputs = [{name: column for name, column in own.items() if not np.isnan(column).all()} for own in outputs]
     if outputs[0].keys() != outputs[1].keys():
         return f"one measures {listing(outputs[0])} and the other {listing(outputs[1])}"
     if (count := len(first.dataset.outputs)) != len(second.dataset.outputs):
         return f"one has {count:,} rows and the other {len(second.dataset.outputs):,}"
-    for ours, theirs in (outputs, inputs):
+    sides = [
+        {}
+        if own.dataset.sides is None
+        else {name: column for name, column in zip(own.model.outputs, own.dataset.sides.T, strict=True) if column.any()}
+        for own in (first, second)
+    ]
+    if sides[0].keys() != sides[1].keys():
+        return "some values are limits in one and measurements in the other"
+    for ours, theirs in (outputs, inputs, sides):
         for name in ours:
             if name in theirs and not np.allclose(ours[name], theirs[name], rtol=1e-12, atol=0, equal_nan=True):
                 return f"the values of {name!r} differ"

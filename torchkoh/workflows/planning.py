@@ -34,7 +34,7 @@ from torchkoh.inference.session import Sampler
 from torchkoh.model.definition import Model
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import Problem, scales_of
-from torchkoh.posterior.requests import Request, failure_notes, input_names, read_request
+from torchkoh.posterior.requests import Request, failure_notes, input_names, place_columns, read_request
 from torchkoh.result import Result
 from torchkoh.runs.campaign import Campaign
 from torchkoh.runs.design import read_design
@@ -247,7 +247,7 @@ def rank_experiments(
             "draws can show, so it is understated. Raise draws to tell them apart."
         )
     warn(notes)
-    columns = dict(zip(model.inputs, request.inputs.T, strict=True))
+    columns = place_columns(problem, request.points, ())
     if request.noise_factors is not None:
         stated = zip(problem.observation.sds, request.noise_factors.T, strict=True)
         columns |= {name: sds for name, sds in stated if isinstance(name, str)}

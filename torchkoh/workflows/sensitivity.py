@@ -15,7 +15,6 @@ from torchkoh.calibration import Calibration
 from torchkoh.data.dataset import Dataset
 from torchkoh.data.reading import as_table
 from torchkoh.data.runs import points_outside, priors_outside
-from torchkoh.data.scaling import distinct_rows
 from torchkoh.errors import (
     InputError,
     is_number,
@@ -65,7 +64,8 @@ def _emulator_of_runs(
 
     if simulations is None or is_number(simulations):
         points = _read_points(model, inputs)
-        simulations = make_runs(model, points[distinct_rows(points)[0]], simulations, settings)
+        dataset = Dataset(points, np.zeros((len(points), len(model.outputs))))
+        model, settings, simulations = make_runs(model, dataset, simulations, settings)
     elif not model._inputs_open and (inputs is not None or not model.inputs):
         _read_points(model, inputs)  # Refuse bad inputs before the surrogate is fitted.
     return emulator_of_runs(model, as_table(simulations, "simulations"), settings)

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.arrays import Array
+from torchkoh.data.histories import LEAST_CURVES
 from torchkoh.data.runs import Runs
 from torchkoh.errors import InputError
 from torchkoh.numerics import Numerics
-
-_LEAST_CURVES = 5
 
 
 @dataclass(frozen=True)
@@ -48,8 +47,8 @@ def whole_curves(runs: Runs) -> tuple[Runs, int]:
             f"{len(sets):,} sets have every output at all {len(grid):,} points. Interpolate the runs to one grid, and "
             "run each set at every value of a controlled input; or use Surrogate(outputs='independent')."
         )
-    if whole.sum() < _LEAST_CURVES:
-        raise InputError(f"A basis surrogate needs at least {_LEAST_CURVES} whole curves, not {whole.sum()}. Add runs.")
+    if whole.sum() < LEAST_CURVES:
+        raise InputError(f"A basis surrogate needs at least {LEAST_CURVES} whole curves, not {whole.sum()}. Add runs.")
     kept = whole[curve]
     runs = replace(
         runs, inputs=runs.inputs[kept], parameters=runs.parameters[kept], outputs=runs.outputs[kept], gridded=True
@@ -58,7 +57,10 @@ def whole_curves(runs: Runs) -> tuple[Runs, int]:
 
 
 def curves_of(runs: Runs) -> Curves:
-    """Fold the runs that `whole_curves` returned."""
+    """Fold the runs that `whole_curves` or `whole_histories` returned."""
+    if count := sum(runs.histories):
+        values = runs.outputs.reshape(-1, count, runs.outputs.shape[1]).swapaxes(1, 2)
+        return Curves(runs.inputs[:count], runs.parameters[::count], values)
     (grid, point), (sets, curve) = _group(runs.inputs), _group(runs.parameters)
     values = np.empty((len(sets), runs.outputs.shape[1], len(grid)))
     values[curve, :, point] = runs.outputs

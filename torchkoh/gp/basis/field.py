@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.data.points import ROW
 from torchkoh.gp.algebra import pick
 from torchkoh.gp.basis.components import Basis
 from torchkoh.gp.field import Field, Projection, Sites
@@ -89,10 +90,12 @@ _REMEMBERED = 8
 
 
 class BasisFunctions:
-    """A basis at any inputs."""
+    """A basis at any inputs, or `by_row` at the rows of its own histories."""
 
-    def __init__(self, basis: Basis, grid: Array, device: torch.device) -> None:
+    def __init__(self, basis: Basis, grid: Array, device: torch.device, *, by_row: bool = False) -> None:
         self.basis, self.grid, self.device = basis, grid, device
+        self._columns = slice(ROW, ROW + 1) if by_row else slice(grid.shape[1])
+        grid = np.arange(len(grid), dtype=float)[:, None] if by_row else grid
         self.white = as_tensor(basis.white[None, :, None], device)
         table = np.concatenate([basis.mean[..., None], basis.functions], -1)
         self._interpolator = Interpolator(grid, table.swapaxes(0, 1).reshape(len(grid), -1))
@@ -107,7 +110,10 @@ class BasisFunctions:
 
     def at(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The mean (outputs, n) and the functions (rank, outputs, n), for every output."""
-        return sites.remember(self, lambda: self._interpolate(as_array(sites.inputs)))
+        return sites.remember(self, lambda: self._interpolate(as_array(sites.inputs)[:, self._columns]))
+
+    def white_variance(self, sites: Sites) -> Tensor:
+        return sites.arrange(pick(self.white, sites.outputs).expand(-1, -1, len(sites.inputs)))
 
 
 class BasisField(Field):
@@ -137,12 +143,49 @@ class BasisField(Field):
         functions = sites.arrange(pick(self.functions.at(sites)[1], sites.outputs))
         return functions.transpose(0, 1) * self.sds[:, None, :, None]
 
-    def white_variance(self, sites: Sites) -> Tensor:
-        return sites.arrange(pick(self.functions.white, sites.outputs).expand(-1, -1, len(sites.inputs)))
-
     def covariance(self, first: Projection, second: Projection) -> Tensor:
         covariance = self.root(first.sites).mT @ self.root(second.sites)
-        return covariance + self.white_variance(first.sites).diag_embed() if first is second else covariance
+        return covariance + self.functions.white_variance(first.sites).diag_embed() if first is second else covariance
 
     def variance(self, projection: Projection) -> Tensor:
-        return self.root(projection.sites).square().sum(-2) + self.white_variance(projection.sites)
+        return self.root(projection.sites).square().sum(-2) + self.functions.white_variance(projection.sites)
+
+
+class GroupedBasisField(Field):
+    """The same with parameters for each group. The weights of groups with like parameters err alike."""
+
+    def __init__(self, functions: BasisFunctions, weights: "SurrogateField", groups: Sites) -> None:
+        super().__init__(weights.process, weights.hyperparameters)
+        self.functions, projection = functions, weights.project(groups)
+        assert projection.mean is not None
+        self._means, self._count = projection.mean, projection.mean.shape[1]
+        self._covariance = weights.covariance(projection, projection).expand(-1, self._count, -1, -1)
+
+    def project(self, sites: Sites) -> Projection:
+        mean, functions = self.functions.at(sites)
+        varying = torch.einsum("bkn,kon->bon", self._means[..., sites.groups], functions[: self._count])
+        return Projection(sites, pick(mean + varying, sites.outputs))
+
+    def _laid_out(self, sites: Sites) -> tuple[Tensor, Tensor, Tensor]:
+        """The components and the other directions, (outputs, rank, n), and the groups, in the layout of the sites."""
+        functions = sites.arrange(pick(self.functions.at(sites)[1], sites.outputs)).transpose(0, 1)
+        groups = sites.groups if sites.cells is None else sites.groups[sites.cells[1]]
+        return functions[:, : self._count], functions[:, self._count :], groups
+
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
+        (components, directions, here), (others, other_directions, there) = map(
+            self._laid_out, (first.sites, second.sites)
+        )
+        left = (self._covariance[:, None, ..., here] * components[:, :, None]).flatten(2, 3)
+        members = there == torch.arange(self._covariance.shape[-1], device=there.device)[:, None]
+        fixed = directions.mT @ other_directions * (here[:, None] == there)
+        if first is second:
+            fixed = fixed + self.functions.white_variance(first.sites)[0].diag_embed()
+        return left.mT @ (others[:, :, None] * members).flatten(1, 2) + fixed
+
+    def variance(self, projection: Projection) -> Tensor:
+        components, directions, groups = self._laid_out(projection.sites)
+        varying = torch.einsum(
+            "bkn,okn->bon", self._covariance.diagonal(dim1=2, dim2=3)[..., groups], components.square()
+        )
+        return varying + directions.square().sum(1) + self.functions.white_variance(projection.sites)

@@ -1,0 +1,114 @@
+"""Limits, logarithms, heavy tails, complex values and dates, against quadrature and against doing it by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from experiments import line, run, within_errors
+from scipy import stats
+
+import torchkoh as koh
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+X = np.linspace(0, 4, 10)
+Y = 3 - 0.6 * X + np.random.default_rng(3).normal(0, 0.4, 10)
+LIMITS = np.where(X < 3, 1.6, 1.2)
+SIDES = (Y > 2.9).astype(int) - (Y < LIMITS)
+CELLS = [{-1: f"ND<{limit}", 0: value, 1: ">2.9"}[side] for value, limit, side in zip(Y, LIMITS, SIDES, strict=True)]
+SHOWN = np.select([SIDES < 0, SIDES > 0], [LIMITS, 2.9], Y)
+SLOPE = koh.Model(line, parameters={"a": 3.0, "b": koh.Uniform(-2.5, 1)})
+GRID = np.linspace(-2.5, 1, 71)
+
+
+def moments(log_densities):
+    weights = np.exp(log_densities - log_densities.max())
+    mean = np.average(GRID, weights=weights)
+    return mean, np.sqrt(np.average((GRID - mean) ** 2, weights=weights))
+
+
+def censored_gaussian(mean, covariance):
+    seen, hidden = SIDES == 0, SIDES != 0
+    gain = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[np.ix_(seen, hidden)]).T
+    rest = covariance[np.ix_(hidden, hidden)] - gain @ covariance[np.ix_(seen, hidden)]
+    gaps = SIDES[hidden] * (mean[hidden] + gain @ (Y - mean)[seen] - SHOWN[hidden])
+    chance = stats.multivariate_normal(
+        cov=rest * np.outer(SIDES[hidden], SIDES[hidden]), seed=0, abseps=1e-9, releps=1e-3, maxpts=20_000
+    ).cdf(gaps)
+    return stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(Y[seen]) + np.log(
+        max(chance, 1e-300)
+    )
+
+
+@pytest.mark.parametrize(("name", "distribution"), [("normal", stats.norm), ("student", stats.t(4))])
+def test_limits_are_exact_under_type_a(name, distribution):
+    plain = run(koh.Calibration(koh.Model(decay, parameters=priors), data))
+    table = koh.compare({"log": ours, "plain": plain}).table
+    assert table["log_evidence"]["log"] == ours.log_evidence > table["log_evidence"]["plain"]
+    with pytest.raises(koh.InputError, match=r"row 2: 'y' is 0, which has no logarithm.*<0.05"):
+        koh.Calibration(SLOPE, {"x": [1, 2], "y": [1, 0]}, transform="log")
+
+
+@pytest.mark.parametrize("function", [line, lambda x, a, b: a + b * np.asarray(x)], ids=["torch", "numpy"])
+def test_heavy_tails_beside_a_discrepancy_equal_quadrature(function):
+    """With a huge length the bias is one offset, which quadrature can integrate."""
+    x, y = np.linspace(0, 4, 24), 3 - 0.6 * np.linspace(0, 4, 24) + 0.5 * np.random.default_rng(0).standard_t(4, 24)
+    y[20] += 12
+    bias, model = koh.Discrepancy(priors={"length": 1e6, "sd": 0.5}), koh.Model(function, parameters=SLOPE.parameters)
+    result = run(
+        koh.Calibration(model, {"x": x, "y": y}, noise=koh.Noise(0.5, distribution="student"), discrepancy=bias),
+        ess=1000,
+    )
+    offsets = np.linspace(-2.5, 2.5, 201)
+    each = stats.t(4, scale=0.5).logpdf(y - line(x, 3 + offsets[:, None], GRID[:, None, None]))
+    joint = np.exp(each.sum(2) + stats.norm(0, 0.5).logpdf(offsets))
+    assert result.converged and within_errors(result, "b", *moments(np.log(joint.sum(1))))
+    left_out = np.log(joint.sum() / (joint[..., None] / np.exp(each)).sum((0, 1)))
+    np.testing.assert_allclose(result.leave_one_out()["log_density"], left_out, atol=0.1)
+
+
+def impedance(w, r, c):
+    return r / (1 + 1j * w * r * c)
+
+
+W = np.geomspace(0.1, 10, 8)
+Z = impedance(W, 2, 0.5) + 0.01
+
+
+@pytest.mark.parametrize(
+    ("outputs", "columns"),
+    [
+        (["Z"], {"Z": Z}),
+        (["Z"], {"Re(Z)": Z.real, "-Im(Z)": -Z.imag}),
+        (["Zre", "Zim"], {"Zre": Z.real, "Zim": Z.imag}),
+    ],
+)
+@pytest.mark.parametrize(
+    "function", [impedance, lambda w, r, c: impedance(np.asarray(w), r, c)], ids=["torch", "numpy"]
+)
+def test_complex_values_are_two_outputs(outputs, columns, function):
+    model = koh.Model(function, parameters={"r": koh.Uniform(0, 5), "c": koh.Uniform(0, 2)}, outputs=outputs)
+    values, exact = {"r": 2.1, "c": 0.5}, impedance(W, 2.1, 0.5)
+    for relative in [False, True][: 3 - len(outputs)]:
+        calibration = koh.Calibration(model, {"w": W, **columns}, noise=koh.Noise(0.1, relative=relative))
+        normal = stats.norm(0, 0.1 * np.abs(exact) ** relative)
+        assert float(calibration.log_likelihood(values)) == pytest.approx(
+            normal.logpdf([(Z - exact).real, (Z - exact).imag]).sum()
+        )
+
+
+def test_dates_are_seconds_since_the_first_also_after_loading(tmp_path):
+    model = koh.Model(line, parameters={"a": koh.Normal(0, 10), "b": koh.Normal(0, 1e-2)})
+    (tmp_path / "log.csv").write_text("x,y\n2020-01-01 02:00,3\n2020-01-01 00:00,1\n2020-01-01 01:00,2\n")
+    run(koh.Calibration(model, tmp_path / "log.csv", noise=0.001), ess=400).save(tmp_path / "result.nc")
+    result = koh.load(tmp_path / "result.nc", model=line)
+    for asked in (["2020-01-01 04:00"], pd.to_datetime(["2020-01-01 04:00"]), [4 * 3600]):
+        table = result.predict({"x": asked})
+        assert table["x"][0] == pd.Timestamp("2020-01-01 04:00") and table["mean"][0] == pytest.approx(5, abs=0.01)
+
+
+def test_an_sd_beside_a_value_is_its_noise():
+    calibration = koh.Calibration(SLOPE, {"x": [0, 1], "y": ["3.1 ± 0.1", "2.0 ± 0.3"]})
+    assert float(calibration.log_likelihood({"b": -0.5})) == pytest.approx(
+        stats.norm([3, 2.5], [0.1, 0.3]).logpdf([3.1, 2]).sum()
+    )
+    with pytest.raises(koh.InputError, match="row 2: 'y' has no sd"):
+        koh.Calibration(SLOPE, {"x": [0, 1], "y": ["3.1 ± 0.1", "2.0"]})

@@ -1,0 +1,83 @@
+"""The runs of a model with memory, which are whole histories in order."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchkoh.arrays import Array
+from torchkoh.data.inputs import read_inputs
+from torchkoh.data.points import rows_among
+from torchkoh.data.runs import HISTORY, Runs, named_runs
+from torchkoh.data.scaling import distinct_rows, rows_by_group
+from torchkoh.data.table import Table
+from torchkoh.errors import InputError
+from torchkoh.model.definition import Model
+from torchkoh.model.memory import is_timed
+
+LEAST_CURVES = 5
+
+
+def _sets(model: Model, table: Table) -> list[Array]:
+    """The rows of each parameter set."""
+    everything = [*model.inputs, *model.parameters, *model.outputs]
+    names = [name for name in model.parameters if table.find(name, everything) is not None]
+    return rows_by_group(distinct_rows(table.numbers(names, gaps=True, taken=everything))[1])
+
+
+def holds_histories(model: Model, table: Table, histories: Sequence[Array]) -> bool:
+    """Whether the first parameter set was run along a measured history that comes back to some of its inputs."""
+    table = named_runs(model, table)
+    inputs = read_inputs(model, table, [*model.parameters, *model.outputs], gaps=True)[_sets(model, table)[0]]
+    if not model.inputs or len(distinct_rows(inputs)[0]) == len(inputs):
+        return False
+    return (
+        HISTORY in (table.names or ())
+        or rows_among([inputs], histories[0], np.zeros(len(histories[0]), int)) is not None
+    )
+
+
+def whole_histories(model: Model, table: Table, runs: Runs) -> Runs:
+    """Keep the parameter sets that gave every value, out of the `runs` that were read from this table."""
+    table, everything = named_runs(model, table), [*model.inputs, *model.parameters, *model.outputs]
+    sets, inputs = _sets(model, table), read_inputs(model, table, everything, gaps=True)
+    outputs = table.numbers(model.outputs, gaps=True, taken=everything)
+    first = max(sets, key=len)
+    whole = [rows for rows in sets if np.array_equal(inputs[rows], inputs[first]) and np.isfinite(outputs[rows]).all()]
+    if len(first) == 1 or len(whole) < LEAST_CURVES:
+        found = (
+            "each is a single row"
+            if len(first) == 1
+            else f"only {len(whole)} of {len(sets):,} parameter sets give that"
+        )
+        raise InputError(
+            f"The model has memory, so a surrogate needs at least {LEAST_CURVES} runs along the whole of the measured "
+            f"inputs, in their order; but in {table.origin} {found}. Give simulations= a number, or make such runs. "
+            "If each row does stand alone, state Model(history=False)."
+        )
+    rows, lengths = np.concatenate(whole), [len(first)]
+    if HISTORY in (table.names or ()) and HISTORY not in everything:
+        labels = table.labels(HISTORY)[first]
+        lengths = np.diff([0, *np.flatnonzero(labels[1:] != labels[:-1]) + 1, len(first)]).tolist()
+    parameters = table.numbers(runs.varied, gaps=True, taken=everything)[rows]
+    timed = len(lengths) == 1 and is_timed(inputs[first])
+    return replace(
+        runs,
+        inputs=inputs[rows],
+        parameters=parameters,
+        outputs=outputs[rows],
+        gridded=True,
+        failed=runs.failed if timed else None,
+        histories=() if timed else tuple(lengths),
+    )
+
+
+def history_rows(runs: Runs, inputs: Array, groups: Array) -> Array:
+    """The place of each row among the histories along which the model was run."""
+    if (rows := rows_among(runs.known_histories, inputs, groups)) is None:
+        raise InputError(
+            "The model has memory, so its surrogate knows only the histories along which it was run, row for row from "
+            "their start, and these inputs are none of them. Give those histories. For another, call the model itself "
+            "at the posterior's draws, or calibrate with that history as one more group whose outputs are empty."
+        )
+    return rows
