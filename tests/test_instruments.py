@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from experiments import line, run, within_errors
+import torch
+from experiments import MATERN, line, run, typical_values, within_errors
 from scipy import stats
 
 import torchkoh as koh
@@ -40,6 +41,90 @@ def censored_gaussian(mean, covariance):
 
 @pytest.mark.parametrize(("name", "distribution"), [("normal", stats.norm), ("student", stats.t(4))])
 def test_limits_are_exact_under_type_a(name, distribution):
+    assert (SIDES < 0).sum() > 2 and (SIDES > 0).any()
+    calibration = koh.Calibration(SLOPE, {"x": X, "y": CELLS}, noise=koh.Noise(0.4, distribution=name))
+    scores = (SHOWN - line(X, 3, GRID[:, None])) / 0.4
+    exact = np.where(SIDES == 0, distribution.logpdf(scores) - np.log(0.4), distribution.logcdf(-SIDES * scores)).sum(1)
+    np.testing.assert_allclose(calibration.log_likelihood({"b": GRID}), exact)
+    density, point = calibration.density(), np.array([[0.3]])
+    np.testing.assert_allclose(density.gradient(point)[1], density._differences(point, True)[1], rtol=1e-5)
+    result = run(calibration)
+    assert within_errors(result, "b", *moments(exact)) and result.leave_one_out()["covered"][SIDES != 0].all()
+
+
+@pytest.mark.parametrize("drifts", [False, True])
+def test_limits_equal_quadrature_beside_a_covariance(drifts):
+    gaps = np.abs(X[:, None] - X)
+    if drifts:
+        options, others, covariance = (
+            {"noise": koh.Noise(0.4, autocorrelated="x")},
+            {"noise.length": 1.0},
+            0.16 * np.exp(-gaps),
+        )
+    else:
+        options, others = {"noise": 0.4, "discrepancy": koh.Discrepancy(priors={"length": 1.5, "sd": 0.6})}, {}
+        covariance = 0.16 * np.eye(10) + 0.36 * MATERN["matern52"](gaps / 1.5)
+    calibration = koh.Calibration(SLOPE, {"x": X, "y": CELLS}, **options)
+    exact = np.array([censored_gaussian(line(X, 3, slope), covariance) for slope in GRID])
+    ours = calibration.log_likelihood({"b": GRID, **others}).numpy()
+    assert np.abs(ours - exact)[exact > exact.max() - 10].max() < 0.02
+    assert float(calibration.log_likelihood({"b": GRID[40], **others})) == pytest.approx(ours[40], abs=1e-12)
+    density = calibration.density()
+    point = np.full((1, density.dimension), 0.2)
+    np.testing.assert_allclose(density.gradient(point)[1], density._differences(point, True)[1], rtol=0.01, atol=0.01)
+    if not drifts:
+        assert within_errors(result := run(calibration), "b", *moments(exact)) and result.verdict().trustworthy
+
+
+def decay(x, a, b):
+    return torch.exp(torch.as_tensor(a + b * x))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"simulations": 20},
+        {"discrepancy": True},
+        {"simulations": 20, "surrogate": koh.Surrogate(outputs="basis"), "discrepancy": True},
+    ],
+    ids="ABCD",
+)
+def test_the_transform_equals_taking_logarithms_by_hand(options):
+    priors = {"a": koh.Uniform(2, 4), "b": koh.Uniform(-1, 0)}
+    cells = [
+        f"{'<>'[int(side > 0)]}{np.exp(own)}" if side else np.exp(own) for own, side in zip(SHOWN, SIDES, strict=True)
+    ]
+    ours = koh.Calibration(koh.Model(decay, parameters=priors), {"x": X, "y": cells}, transform="log", **options)
+    by_hand = koh.Calibration(koh.Model(line, parameters=priors), {"x": X, "y": CELLS}, **options)
+    values = typical_values(by_hand._posterior)
+    first, second = (own._posterior.log_likelihood(values) for own in (ours, by_hand))
+    np.testing.assert_allclose(first, second - Y[SIDES == 0].sum(), rtol=1e-4)
+
+
+def test_predictions_and_comparisons_are_in_the_users_units():
+    priors, data = {"a": koh.Uniform(2, 4), "b": koh.Uniform(-1, 0)}, {"x": X, "y": np.exp(Y)}
+    ours = run(koh.Calibration(koh.Model(decay, parameters=priors), data, transform={"y": "log"}, noise=0.4))
+    by_hand = run(koh.Calibration(koh.Model(line, parameters=priors), {"x": X, "y": Y}, noise=0.4))
+    assert ours.log_evidence == pytest.approx(by_hand.log_evidence - Y.sum(), abs=0.05)
+    first, second = (own.predict({"x": [1.0]}, "observation").iloc[0] for own in (ours, by_hand))
+    exact = stats.lognorm(second["sd"], scale=np.exp(second["mean"]))
+    np.testing.assert_allclose(
+        first[["mean", "sd", "lower", "upper"]].astype(float),
+        [exact.mean(), exact.std(), *exact.interval(0.95)],
+        rtol=0.02,
+    )
+    assert ours.predict_covariance({"x": [1.0]}, "observation")[0, 0] == pytest.approx(first["sd"] ** 2)
+    assert (
+        abs(ours.predict_draws({"x": [1.0]}, "observation", seed=0).mean() - first["mean"])
+        < 4 * first["sd"] / 1000**0.5
+    )
+    assert ours.exceedance({"x": [1.0]}, first["upper"], "observation")["probability"][0] == pytest.approx(
+        0.025, abs=0.002
+    )
+    left_out = ours.leave_one_out()
+    np.testing.assert_allclose(left_out["measured"], data["y"])
+    np.testing.assert_allclose(left_out["log_density"], by_hand.leave_one_out()["log_density"] - Y, atol=0.1)
     plain = run(koh.Calibration(koh.Model(decay, parameters=priors), data))
     table = koh.compare({"log": ours, "plain": plain}).table
     assert table["log_evidence"]["log"] == ours.log_evidence > table["log_evidence"]["plain"]

@@ -36,6 +36,7 @@ def limited(data):
 BASIS = {"simulations": 20, "surrogate": koh.Surrogate(outputs="basis")}
 CASES = {
     **{kernel: (ONE, series, {"discrepancy": koh.Discrepancy(kernel)}) for kernel in MATERN},
+    "envelope": (TWO, series, {"discrepancy": koh.Discrepancy(envelope="max(x - 1, 0)")}),
     "two outputs": (TWO, series, {"discrepancy": True, "noise": {"y": "sd"}}),
     "related outputs": (TWO, series, {"discrepancy": koh.Discrepancy(outputs="correlated")}),
     "drift and bias": (TWO, series, {"discrepancy": True, "noise": DRIFT}),

@@ -27,6 +27,8 @@ class Numerics:
             exact, and where it would interpolate between knots.
         curve_series: Above this many values, the discrepancy of a curve is solved as a series if that is exact.
         line_knots, space_knots: Those of a solver for series, if one input varies and if several do.
+        adaptive_scaling: Whether the default λ of a scaled discrepancy follows its sd and length and the noise, as in
+            RobustCalibration 0.5.6. If not, it is half the number of distinct inputs.
     """
 
     noise_floor: float = 1e-7
@@ -45,3 +47,4 @@ class Numerics:
     curve_series: int = 500
     line_knots: int = 100
     space_knots: int = 250
+    adaptive_scaling: bool = True

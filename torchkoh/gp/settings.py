@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from torchkoh.errors import InputError, listing, require_choice, require_count, require_finite, require_flag
+from torchkoh.model.formula import parse_formula
 from torchkoh.parameters.foreign import as_prior_or_number
 
 KERNELS = ("sqexp", "matern32", "matern52", "expo", "ratquad")
@@ -113,6 +114,9 @@ class Discrepancy:
             could remove (Plumlee 2017), which makes them those of weighted least squares over all measurements.
         scaling: How strongly a scaled discrepancy is held small: Gu and Wang's λ, a pure number. By default half the
             number of distinct inputs at which the output was measured.
+        envelope: A function of the inputs, or a formula as text, which multiplies the bias. It is zero where the model
+            is known to be right, and says how the bias grows from there. Only its shape matters: `sd` is that of the
+            bias at the measured input where the envelope is largest.
     """
 
     kernel: Any = "matern52"
@@ -121,6 +125,7 @@ class Discrepancy:
     priors: Mapping[str, Any] = field(default_factory=dict)
     kind: str = "gp"
     scaling: float | None = None
+    envelope: Any = None
     _owner = "Discrepancy"
 
     def __post_init__(self) -> None:
@@ -130,6 +135,13 @@ class Discrepancy:
             raise InputError(
                 f"A discrepancy of kind {self.kind!r} cannot have outputs='correlated'. Use outputs='independent' or "
                 "'shared', or kind='gp'."
+            )
+        if isinstance(self.envelope, str):
+            parse_formula(self.envelope)
+        elif self.envelope is not None and not callable(self.envelope):
+            raise InputError(
+                "Discrepancy's envelope must be a function of the inputs, or a formula such as 'x^2', not "
+                f"{self.envelope!r}."
             )
         if self.scaling is not None:
             if self.kind != "scaled":

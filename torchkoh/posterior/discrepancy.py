@@ -14,6 +14,7 @@ from torchkoh.gp.hyperparameters import Hyperparameters, HyperparameterSlots, Hy
 from torchkoh.gp.process import GaussianProcess
 from torchkoh.parameters import defaults
 from torchkoh.parameters.space import ParameterSpace
+from torchkoh.posterior.envelope import Envelope
 from torchkoh.posterior.problem import Problem
 from torchkoh.simulators.base import Cost, Simulator
 
@@ -130,11 +131,17 @@ class DiscrepancyTerm:
         self.slots = HyperparameterSlots((length,), sd, None, priors.correlations())
         priors.check_keys()
         self.process = GaussianProcess(settings.kernel, [len(inputs)], device)
+        if settings.envelope is not None:
+            self.process.envelope = Envelope(settings.envelope, model, problem.dataset.inputs)
+        self._adapts = settings.kind == "scaled" and settings.scaling is None and problem.numerics.adaptive_scaling
         self.kind, self.directions = settings.kind, len(model._priors) * (settings.kind == "orthogonal")
         if self.kind != "gp":
             rows, weights = _measure(problem)
             self.nodes = Sites(as_tensor(points[rows], device))
-            weights = _penalties(weights, settings.scaling) if self.kind == "scaled" else weights
+            self._extents, self._precisions = as_tensor(extent(points), device), as_tensor(weights.sum(1), device)
+            weights = (
+                _penalties(weights, 1.0 if self._adapts else settings.scaling) if self.kind == "scaled" else weights
+            )
             self._weights = as_tensor(weights[None], device)
         if self.directions:
             self._changes = simulator.changes(as_index(rows, device), self.nodes, self._weights > 0)
@@ -150,7 +157,13 @@ class DiscrepancyTerm:
     def field(self, values: Tensor, noise_sd: Tensor) -> Field:
         hyperparameters = self.slots(values)
         if self.kind == "scaled":
-            return ScaledField(self.process, hyperparameters, self.nodes, self._weights)
+            penalties = self._weights
+            if self._adapts:
+                roughness = (self._extents / hyperparameters.lengths[0]).norm(dim=-1)
+                penalties = (
+                    penalties * ((self._precisions * roughness).sqrt() * hyperparameters.sd / noise_sd)[..., None]
+                )
+            return ScaledField(self.process, hyperparameters, self.nodes, penalties)
         if not self.directions:
             return Field(self.process, hyperparameters)
         weights = self._weights if noise_sd.shape[1] == 1 else self._weights / noise_sd.square()[..., None]

@@ -33,6 +33,7 @@ from torchkoh.observations.noise import (
     require_supported,
     transformed,
 )
+from torchkoh.posterior.envelope import Envelope
 from torchkoh.simulators.emulator import TrainingProblem, training_problem
 from torchkoh.simulators.statement import (
     checked_runs,
@@ -121,7 +122,8 @@ class Problem:
 
     @cached_property
     def branches(self) -> bool:
-        """Whether the model has memory and no input tells how far a history has come, as under loading and unloading."""
+        """Whether the model has memory and no input tells how far a history has come, as under loading and unloading.
+        """
         histories = [own for own in self.dataset.histories if np.ptp(own, axis=0).any()] if self.model.history else []
         return bool(histories) and not np.all([monotone_inputs(own) for own in histories], axis=0).any()
 
@@ -297,6 +299,8 @@ def build_problem(
     outputs = transformed(dataset.outputs, logged, model.outputs, tables.place)
     observation, source = read_noise(noise, model, tables, dataset, cell_sds, logged), tables.source(names)
     dataset = replace(dataset, outputs=outputs)
+    if discrepancy is not None and discrepancy.envelope is not None:
+        Envelope(discrepancy.envelope, model, dataset.inputs)
     runs, training, numerics, notes = None, None, Numerics(), _table_warnings(model, tables.tables[0], dataset)
     if surrogate is None:
         model = model._with(history=has_memory(model, max(dataset.histories, key=len), _MEMORY_TRIALS))

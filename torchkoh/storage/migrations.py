@@ -24,6 +24,7 @@ _NUMERICS_OF_FORMAT_1 = {
     "curve_series": 2**62,
     "line_knots": 100,
     "space_knots": 250,
+    "adaptive_scaling": False,
 }
 _DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
     "Runs": {"failed": None, "gridded": False, "histories": ()},
@@ -38,7 +39,7 @@ _DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
         "pairs": (),
     },
     "Surrogate": {"inducing": 1500, "components": None},
-    "Discrepancy": {"kind": "gp", "scaling": None},
+    "Discrepancy": {"kind": "gp", "scaling": None, "envelope": None},
 }
 """The fields that a file may lack."""
 _FINDINGS_OF_FORMAT_1 = {
@@ -86,6 +87,7 @@ def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
         "history": False,
         "codings": {},
         "vectors": {},
+        "envelope_is_code": False,
         "joints": [],
         "constraint": None,
         "source": None,

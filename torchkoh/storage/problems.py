@@ -33,6 +33,7 @@ _COMPARED = (
     *_PROCESSES,
     "kernels",
     "standardize",
+    "envelope_is_code",
     "codings",
     "joints",
     "constraint",
@@ -87,6 +88,9 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
                 record["kernels"][name] = type(settings.kernel).__name__
             kernel = KERNELS[0] if name in record["kernels"] else settings.kernel
             record[name] = replace(settings, kernel=kernel, priors=_plain_priors(settings.priors))
+    record["envelope_is_code"] = callable(getattr(problem.discrepancy, "envelope", None))
+    if record["envelope_is_code"]:
+        record["discrepancy"] = replace(record["discrepancy"], envelope=None)
     record |= {"fit": surrogate and surrogate.fit, "fitted": surrogate and surrogate.fitted}
     levels = np.random.default_rng(0).uniform(0.2, 0.8, (len(posterior.space), 4))
     values = np.column_stack(
@@ -98,7 +102,7 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
 
 
 def _has_code(record: Mapping[str, Any]) -> bool:
-    return record["surrogate"] is None or bool(record["kernels"])
+    return record["surrogate"] is None or bool(record["kernels"]) or record["envelope_is_code"]
 
 
 def has_stored_likelihood(record: Mapping[str, Any], posterior: Posterior) -> bool:
@@ -140,7 +144,13 @@ def difference(record: Mapping[str, Any], posterior: Posterior) -> str | None:
         if posterior.evaluable
         else alike(record["probe"], current["probe"], 1e-6)
     )
-    return None if same else "model's function or kernel" if _has_code(record) else "surrogate's likelihood"
+    return (
+        None
+        if same
+        else "model's function or kernel" + " or envelope" * record["envelope_is_code"]
+        if _has_code(record)
+        else "surrogate's likelihood"
+    )
 
 
 def _with_kernels(record: Mapping[str, Any], kernel: Any) -> tuple[dict[str, Any], list[str]]:
@@ -160,7 +170,9 @@ def _with_kernels(record: Mapping[str, Any], kernel: Any) -> tuple[dict[str, Any
     return settings, [f"{name}'s {kind}" for name, kind in record["kernels"].items() if name not in given]
 
 
-def restore_problem(record: dict[str, Any], model: Any, kernel: Any, device: torch.device) -> Posterior:
+def restore_problem(
+    record: dict[str, Any], model: Any, kernel: Any, device: torch.device, envelope: Any = None
+) -> Posterior:
     """Rebuild a posterior with the priors that it had, whatever the defaults are now."""
     if model is not None and not (isinstance(model, Model) or callable(model)):
         raise InputError(f"model must be the Model that was calibrated, or its function; got {model!r}.")
@@ -180,6 +192,10 @@ def restore_problem(record: dict[str, Any], model: Any, kernel: Any, device: tor
     )
     rebuilt._codings = dict(record["codings"])
     settings, absent_kernels = _with_kernels(record, kernel)
+    if envelope is not None:
+        if not record["envelope_is_code"]:
+            raise InputError("envelope is only for a discrepancy whose envelope was a function. Leave it out.")
+        settings["discrepancy"] = replace(settings["discrepancy"], envelope=envelope)
     parts = {name: record[name] for name in ("runs", "standardize", "scales", "numerics")}
     problem, caller, lacking = (
         Problem(
@@ -193,6 +209,8 @@ def restore_problem(record: dict[str, Any], model: Any, kernel: Any, device: tor
         lacking = "the model's function, which is not stored. Use torchkoh.load(path, model=function)"
     elif absent_kernels:
         lacking = f"the {absent_kernels[0]}, which is not stored. Use torchkoh.load(path, kernel=...)"
+    elif record["envelope_is_code"] and envelope is None:
+        lacking = "the discrepancy's envelope, a function that is not stored. Use torchkoh.load(path, envelope=...)"
     prepared = Prepared(caller, record["fit"], record["fitted"])
     posterior = Posterior(problem, device, prepared, priors=record["priors"], stored=record, lacking=lacking)
     if lacking is None and _has_code(record) and not has_stored_likelihood(record, posterior):

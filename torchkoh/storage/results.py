@@ -129,9 +129,9 @@ def _read(path: Path) -> tuple[Mapping[str, Any], Array]:
     return record, values
 
 
-def load_fit(path: Path, model: Any, kernel: Any, device: torch.device) -> Fit:
+def load_fit(path: Path, model: Any, kernel: Any, device: torch.device, envelope: Any = None) -> Fit:
     record, values = _read(path)
-    posterior = restore_problem(record["problem"], model, kernel, device)
+    posterior = restore_problem(record["problem"], model, kernel, device, envelope)
     fit = Fit(posterior, values, statistics=record["statistics"], **{name: record[name] for name in _FIELDS})
     fit.mode = record["mode"]
     if posterior.evaluable and _DRIFT not in fit.findings and not has_stored_likelihood(record["problem"], posterior):

@@ -68,13 +68,13 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "Observation": (ObservationModel, "sds factors shared family degrees relative covariance logged along times pairs"),
     "Runs": (Runs, "inputs parameters outputs varied failed gridded histories"),
     "Surrogate": (Surrogate, "kernel ard outputs fit nugget priors inducing components"),
-    "Discrepancy": (Discrepancy, "kernel ard outputs priors kind scaling"),
+    "Discrepancy": (Discrepancy, "kernel ard outputs priors kind scaling envelope"),
     "Scales": (Scales, "inputs outputs run_centre run_outputs"),
     "Numerics": (
         Numerics,
         "noise_floor joint_nugget inducing_jitter anchor_tolerance anchor_runs basis_share basis_components "
         "basis_directions basis_folds exact_sites curve_knots dense_series dense_sites curve_series line_knots "
-        "space_knots",
+        "space_knots adaptive_scaling",
     ),
     "Diagnostics": (Diagnostics, "ess_bulk ess_tail r_hat autocorrelation_time"),
     "Finding": (Finding, "code level text facts wordings"),

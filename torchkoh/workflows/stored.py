@@ -18,7 +18,7 @@ from torchkoh.storage.problems import describe_problem, difference
 from torchkoh.storage.results import load_fit
 
 
-def load(path: Any, model: Any = None, *, kernel: Any = None, device: Any = "auto") -> Result:
+def load(path: Any, model: Any = None, *, kernel: Any = None, envelope: Any = None, device: Any = "auto") -> Result:
     """Open a result that `Result.save` wrote, or the directory of a finished run. No code in the file is ever run.
 
     Args:
@@ -26,6 +26,7 @@ def load(path: Any, model: Any = None, *, kernel: Any = None, device: Any = "aut
         model: The `Model` that was calibrated, or its function. Types A and C need it for predictions, and for the
             plots and checks that rest on them. It is checked against the original.
         kernel: Likewise a GPyTorch kernel of your own, or a mapping from "surrogate" and "discrepancy" to them.
+        envelope: Likewise a discrepancy's envelope that was a function. A formula is stored.
         device: Where to compute predictions.
     """
     file = as_path("path", path)
@@ -33,7 +34,7 @@ def load(path: Any, model: Any = None, *, kernel: Any = None, device: Any = "aut
         raise InputError(
             f"{file.parent} holds no finished result. Run the calibration again with this directory to resume it."
         )
-    return Result(load_fit(file, model, kernel, choose_device(device)))
+    return Result(load_fit(file, model, kernel, choose_device(device), envelope))
 
 
 def _mergeable(results: Iterable[Result]) -> list[Fit]:
