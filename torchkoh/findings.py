@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from torchkoh.remedies import PHRASES, REMEDIES, Wordings
+
 Audience = Literal["python", "study", "page"]
 Level = Literal["problem", "caution", "note"]
 
@@ -30,14 +32,33 @@ class Finding:
         return self.text
 
     def worded_for(self, audience: Audience) -> "Finding":
-        return replace(self, text=self.wordings.get(audience, self.text))
+        return replace(self, text=self.wordings.get(audience) or _reworded(self.text, audience))
 
 
-def caution(code: str, text: str, **facts: Any) -> Finding:
-    return Finding(code, "caution", text, facts)
+def _reworded(text: str, audience: str) -> str:
+    for phrase in PHRASES:
+        text = text.replace(phrase.python, getattr(phrase, audience))
+    return text
+
+
+def advised(code: str, level: Level, found: str, remedies: Sequence[str] = (), **facts: Any) -> Finding:
+    """What was found, followed by some of `REMEDIES` in each audience's words. The facts name them as "remedies"."""
+    texts = {
+        audience: " ".join(
+            [_reworded(found, audience), *(getattr(REMEDIES[name], audience).format(**facts) for name in remedies)]
+        )
+        for audience in Wordings._fields
+    }
+    python = texts.pop("python")
+    wordings = {audience: text for audience, text in texts.items() if text != python}
+    return Finding(code, level, python, facts | ({"remedies": list(remedies)} if remedies else {}), wordings)
+
+
+def caution(code: str, text: str, remedies: Sequence[str] = (), **facts: Any) -> Finding:
+    return advised(code, "caution", text, remedies, **facts)
 
 
 def not_converged(reasons: Sequence[str]) -> list[Finding]:
     """One problem that gives all the reasons, if there are any."""
     text = f"NOT CONVERGED: do not rely on this result. {' '.join(reasons)}"
-    return [Finding("not_converged", "problem", text)] if reasons else []
+    return [advised("not_converged", "problem", text)] if reasons else []

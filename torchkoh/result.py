@@ -145,7 +145,10 @@ class Result:
         return identifiability_table(self._fit)
 
     def errors(self) -> pd.DataFrame:
-        """For each output, the mean and the maximum absolute error of the predictions, and the errors' sd."""
+        """For each output, the mean and the maximum absolute error of the predictions, and the errors' sd.
+
+        They are in the output's units. A limit has no known error, and is not counted.
+        """
         from torchkoh.analysis.residuals import error_table
 
         return error_table(self._fit)
@@ -162,17 +165,23 @@ class Result:
 
         return surrogate_table(self._fit)
 
-    def leave_one_out(self) -> pd.DataFrame:
+    def leave_one_out(self, by: str = "value") -> pd.DataFrame:
         """Predict each measured value from all the others, without calibrating again.
+
+        Args:
+            by: "group" predicts each group as a new one from the others. That calibrates again, at most ten times.
 
         Returns:
             Its `row` (from 0), inputs, `output` and `measured` value; the prediction's `mean`, `sd` and 95% interval
             from `lower` to `upper`; whether that `covered` the value; its `log_density`; and `pareto_k`, which casts
-            doubt on the row above 0.7.
+            doubt on the row above 0.7. If there are limits, `side` is -1 for a value below `measured` and 1 for one
+            above.
         """
         from torchkoh.analysis.leave_one_out import left_out_table
+        from torchkoh.analysis.left_out_groups import left_out_groups
 
-        table, notes = left_out_table(self._fit)
+        tables = {"value": left_out_table, "group": left_out_groups}
+        table, notes = tables[require_choice("by", by, list(tables))](self._fit)
         warn(notes)
         return table
 

@@ -1,5 +1,7 @@
 """What the data say about each parameter, and what they cannot."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 import torch
@@ -8,7 +10,7 @@ from scipy.special import ndtri
 
 from torchkoh.arrays import Array, as_array
 from torchkoh.errors import listing
-from torchkoh.findings import Finding
+from torchkoh.findings import Finding, caution
 from torchkoh.inference.adaptive.sampler import AdaptiveSampler
 from torchkoh.inference.adaptive.tuning import MANY
 from torchkoh.inference.adaptive.weights import effective_size, normalised
@@ -25,7 +27,7 @@ _DEAREST_REFIT = 300.0
 """Microseconds an evaluation, times the number of parameters, up to which the run is repeated where need be."""
 
 
-def _judged(fit: Fit) -> dict[str, Prior]:
+def judged_priors(fit: Fit) -> dict[str, Prior]:
     """The parameters that all groups share, and the means of populations."""
     model, priors = fit.posterior.problem.model, fit.posterior.space.priors
     names = (f"{name}.mean" if name in model._varying else name for name in model._priors)
@@ -70,7 +72,7 @@ def _mean_if_widened(fit: Fit, name: str, draws: Array, prior: Prior) -> float:
 def prior_shifts(fit: Fit) -> Array:
     """The moves (parameters, 2) in posterior sds, for a prior twice and half as wide; NaN where not known."""
     shifts = []
-    for name, prior in _judged(fit).items():
+    for name, prior in judged_priors(fit).items():
         draws = fit.thinned(10_000)[:, fit.names.index(name)]
         means = np.array([_mean_if_widened(fit, name, draws, prior), _mean_if_narrowed(draws, prior)])
         shifts.append((means - draws.mean()) / (draws.std() or np.nan))
@@ -129,8 +131,8 @@ def _crowded_bound(draws: Array, prior: Prior) -> str:
 
 
 @remembered
-def _quick_table(fit: Fit) -> pd.DataFrame:
-    priors = _judged(fit)
+def quick_table(fit: Fit) -> pd.DataFrame:
+    priors = judged_priors(fit)
     names, columns = list(priors), [fit.names.index(name) for name in priors]
     draws = fit.thinned(4000)[:, columns]
     pairs, confounding = list(zip(draws.T, priors.values(), strict=True)), _confounding(fit, columns)
@@ -147,7 +149,7 @@ def _quick_table(fit: Fit) -> pd.DataFrame:
 
 
 def identifiability_table(fit: Fit) -> pd.DataFrame:
-    table, shifts = _quick_table(fit).copy(), prior_shifts(fit)
+    table, shifts = quick_table(fit).copy(), prior_shifts(fit)
     table.insert(1, "shift_if_widened", shifts[:, 0])
     table.insert(2, "shift_if_narrowed", shifts[:, 1])
     return table
@@ -162,44 +164,46 @@ def _groups(partners: dict[str, tuple[str, ...]]) -> list[list[str]]:
     return [[name for name in partners if name in group] for group in groups if len(group) > 1]
 
 
-def identifiability_findings(fit: Fit) -> list[Finding]:
-    table, found = _quick_table(fit), []
+def in_conflict(fit: Fit) -> list[str]:
+    """The parameters that lie far out in a tail of their prior."""
+    found = []
+    for name, prior in judged_priors(fit).items():
+        level = float(prior.cdf(np.median(fit.flat[:, fit.names.index(name)])))
+        if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
+            found.append(name)
+    return found
+
+
+def identifiability_findings(fit: Fit, explained: Collection[str]) -> list[Finding]:
+    """Nothing is said of the parameters whose posterior another finding has `explained`."""
+    table, found = quick_table(fit), []
     problem = fit.posterior.problem
     count = problem.dataset.count
     if count <= len(table) and None in problem.observation.sds:
         text = (
             f"{count} measured value(s) cannot decide {len(table)} parameter(s) and the noise, so the intervals rest "
-            "on a default prior. State the sd of a measurement with noise=..., or measure more."
+            "on a default prior."
         )
-        found.append(Finding("few_measurements", "caution", text))
+        found.append(caution("few_measurements", text, ["state_noise"]))
     for group in _groups(dict(zip(table.index, table["trades_off_with"], strict=True))):
+        if set(group) & set(explained):
+            continue
         text = f"{listing(group[:-1])} and {group[-1]!r} trade off: a change in one is made up for by the rest. "
         if table.loc[group, "contraction"].min() < 0.8:
             remedy = (
                 "The data fix a combination of them better than each alone. Fix one, or measure what tells them apart."
             )
-            found.append(Finding("trade_off", "caution", text + remedy))
+            found.append(caution("trade_off", text + remedy))
         else:
             found.append(Finding("trade_off", "note", text + "Each is well determined, but use their draws together."))
-    if confounded := list(table.index[table["confounded"]]):
-        text = (
-            f"{listing(confounded)}: confounded with the discrepancy. Another value with another bias fits as well, so "
-            "the interval rests partly on the priors; predictions near the data are not harmed. If you know how large "
-            "the bias can be, say so with Discrepancy(priors={'sd': ...})."
-        )
-        found.append(Finding("confounded", "caution", text))
+    table = table[~table.index.isin(list(explained))]
     if vague := list(table.index[table["contraction"] < _LITTLE_CONTRACTION]):
         text = f"{listing(vague)}: the posterior is about as wide as the prior. Do not quote it as a measurement."
-        found.append(Finding("uninformed", "caution", text))
-    for name, prior in _judged(fit).items():
-        level = float(prior.cdf(np.median(fit.flat[:, fit.names.index(name)])))
-        if (level < _FAR_TAIL and np.isinf(prior.support[0])) or (1 - level < _FAR_TAIL and np.isinf(prior.support[1])):
-            text = f"The data put {name!r} far out in its prior's tail, so the two conflict. Check both, and the units."
-            found.append(Finding("prior_conflict", "caution", text))
+        found.append(caution("uninformed", text, names=vague))
+    for name in table.index.intersection(in_conflict(fit)):
+        text = f"The data put {name!r} far out in its prior's tail, so the two conflict. Check both, and the units."
+        found.append(caution("prior_conflict", text, names=[name]))
     for crowded, side in table["at_bound"][table["at_bound"] != ""].items():
-        text = (
-            f"{crowded!r} piles up at the {side} bound of its prior. Widen the prior if that bound is not physical; "
-            "if it is, the model may be biased."
-        )
-        found.append(Finding("at_bound", "caution", text))
+        text = f"{crowded!r} piles up at the {side} bound of its prior."
+        found.append(caution("at_bound", text, ["widen_prior"], names=[crowded]))
     return found

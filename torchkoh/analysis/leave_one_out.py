@@ -14,14 +14,16 @@ import torch
 from scipy import stats
 
 from torchkoh.arrays import Array, as_array, as_tensor
-from torchkoh.errors import InputError, listing
-from torchkoh.findings import Finding
+from torchkoh.errors import InputError
+from torchkoh.findings import Finding, caution
 from torchkoh.inference.fit import Fit, remembered
 from torchkoh.inference.pareto import smooth_rows
 from torchkoh.observations.distributions import Gaussian, log_density
 from torchkoh.observations.mixtures import INTERVAL, Mixtures
+from torchkoh.observations.model import ObservationModel
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.prediction import Predictor
+from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.requests import FIGURES, place_columns
 
 HIGH_K = 0.7
@@ -31,7 +33,7 @@ _WORKING_NUMBERS = 2**18
 _COLUMNS = ("measured", "mean", "sd", "lower", "upper", "covered", "log_density", "pareto_k")
 
 
-def _draws(fit: Fit) -> Array:
+def affordable_draws(fit: Fit) -> Array:
     """Fewer serve where there are many measurements, as each then moves the posterior less."""
     count = fit.posterior.problem.dataset.count
     affordable = np.clip(3e5 / fit.posterior.workload.microseconds, 400, 4000)
@@ -112,25 +114,31 @@ def _figures(
     weights, products = np.exp(log_weights), log_weights + densities
     totals, top = weights.sum(1), products.max(1)
     mixtures = replace(mixtures, weights=as_tensor(weights / totals[:, None]).T)
-    levels = as_array(mixtures.cdf(as_tensor(measured)))
-    moments = (
-        observation.user_figures(mixtures.figures(), mixtures, outputs)
-        if whole
-        else as_array(torch.stack([mixtures.mean, mixtures.sd]))
-    )
-    return dict(zip(FIGURES, moments, strict=False)) | {
-        "side": sides,
-        "covered": ((levels >= INTERVAL[0]) | (sides > 0)) & ((levels <= INTERVAL[1]) | (sides < 0)),
+    return judged_against(observation, mixtures, outputs, measured, sides, whole=whole) | {
         "log_density": top + np.log(np.exp(products - top[:, None]).sum(1) / totals),
         "pareto_k": shapes,
         "unreliable": uneven & (shapes > HIGH_K),
     }
 
 
+def judged_against(
+    observation: ObservationModel, mixtures: Mixtures, outputs: Array, measured: Array, sides: Array, *, whole: bool
+) -> dict[str, Array]:
+    """The predictions of some values. An interval covers a limit if it reaches the limit's own side."""
+    levels = as_array(mixtures.cdf(as_tensor(measured)))
+    moments = (
+        observation.user_figures(mixtures.figures(), mixtures, outputs)
+        if whole
+        else as_array(torch.stack([mixtures.mean, mixtures.sd]))
+    )
+    covered = ((levels >= INTERVAL[0]) | (sides > 0)) & ((levels <= INTERVAL[1]) | (sides < 0))
+    return dict(zip(FIGURES, moments, strict=False)) | {"side": sides.astype(np.int8), "covered": covered}
+
+
 def _table(fit: Fit, *, whole: bool) -> pd.DataFrame:
     if fit.posterior.lacking:
         raise InputError(f"Leave-one-out predictions need {fit.posterior.lacking}.")
-    problem, values = fit.posterior.problem, _draws(fit)
+    problem, values = fit.posterior.problem, affordable_draws(fit)
     outputs, rows = problem.dataset.cells
     measured, width = (
         problem.measured[rows, outputs] if whole else problem.dataset.values,
@@ -155,30 +163,40 @@ def left_out_scores(fit: Fit) -> pd.DataFrame:
     return _table(fit, whole=False)
 
 
+def laid_out(problem: Problem, table: pd.DataFrame) -> pd.DataFrame:
+    """The columns that users see."""
+    places = place_columns(problem, problem.points[table["row"]], ("row", "output", *_COLUMNS, "side"))
+    shown = [*_COLUMNS[:1], *["side"] * (problem.dataset.sides is not None), *_COLUMNS[1:]]
+    return pd.concat([table[["row"]], pd.DataFrame(places, index=table.index), table[["output", *shown]]], axis=1)
+
+
 def left_out_table(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     """The table that users see, and warnings."""
     problem, table = fit.posterior.problem, _table(fit, whole=True)
-    inputs = pd.DataFrame(
-        place_columns(problem, problem.points[table["row"]], ("row", "output", *_COLUMNS)), index=table.index
-    )
-    return pd.concat([table[["row"]], inputs, table[["output", *_COLUMNS]]], axis=1), unreliable_notes(table)
+    return laid_out(problem, table), unreliable_notes(problem, table)
 
 
-def unreliable_notes(table: pd.DataFrame) -> list[str]:
+def _unreliable_places(problem: Problem, table: pd.DataFrame) -> str:
+    return problem.source.places(np.unique(table["row"][table["unreliable"]]).tolist())
+
+
+def unreliable_notes(problem: Problem, table: pd.DataFrame) -> list[str]:
     if not (count := int(table["unreliable"].sum())):
         return []
     return [
         f"{count} of {len(table):,} leave-one-out predictions have a Pareto k above {HIGH_K}: the posterior leans "
-        "heavily on each of those measurements, so their scores are uncertain and tend to be too good. Check them for "
-        "mistakes, or calibrate again without each."
+        "heavily on each of those measurements, so their scores are uncertain and tend to be too good. Check "
+        f"{_unreliable_places(problem, table)} for mistakes."
     ]
 
 
 def left_out_summary(fit: Fit) -> pd.DataFrame:
-    """A row for each output."""
-    rows = []
+    """A row for each output. The error is in the user's units, and leaves limits out."""
+    problem, rows = fit.posterior.problem, []
     for output, part in left_out_scores(fit).groupby("output", sort=False):
-        error = np.sqrt(np.mean((part["measured"] - part["mean"]) ** 2))
+        values = part.loc[part["side"] == 0, ["measured", "mean"]]
+        values = np.exp(values) if problem.model.outputs.index(str(output)) in problem.observation.logged else values
+        error = np.sqrt(((values["measured"] - values["mean"]) ** 2).mean())
         figures = part["covered"].mean(), part["log_density"].sum(), int(part["unreliable"].sum())
         rows.append((output, len(part), error, *figures))
     return pd.DataFrame(rows, columns=["output", "count", "error", "coverage", "log_density", "high_k"])
@@ -186,58 +204,27 @@ def left_out_summary(fit: Fit) -> pd.DataFrame:
 
 _FALSE_ALARMS = 0.002
 _LEAST_ROWS = 8
-_GROSS = 5.0
 _POOR_COVERAGE = 0.85
 
 
-def _outliers(scores: Array, alarm: float) -> Array:
-    """Which standardised errors lie far from the rest. Outliers inflate an inferred sd, so the scale is robust."""
-    if len(scores) < _LEAST_ROWS:
-        return np.zeros(len(scores), dtype=bool)
-    distances = np.abs(scores - np.median(scores))
-    scale = np.quantile(distances, 0.75) / stats.norm.ppf(0.875)
-    # That scale is about half as efficient as the sd.
-    limit = max(stats.t.isf(alarm / (2 * len(scores)), (len(scores) - 1) / 2), _GROSS)
-    return (distances > limit * scale) & (np.abs(scores) > 2)
-
-
-def _outlier_text(fit: Fit, output: str, rows: Array) -> str:
-    problem = fit.posterior.problem
-    remedy = 'use noise=Noise(distribution="student")'
-    if problem.type != "A" or not problem.observation.independent:
-        remedy = 'leave them out: Noise(distribution="student") is only for type A with independent noise'
-    elif not problem.observation.relative:
-        remedy += ", or Noise(relative=True) if the scatter grows with the value"
-    return (
-        f"{output!r} has {len(rows)} gross outlier(s), in row(s) {listing(rows.tolist(), 8)}, counting from 0. Under "
-        f"Gaussian noise they pull the parameters and widen the intervals. Correct them if they are mistakes, or "
-        f"{remedy}."
-    )
-
-
-def predictive_findings(fit: Fit, *, misfit_known: bool) -> list[Finding]:
-    """If another check has found that the model does not fit, low coverage is no news."""
-    table, found = left_out_scores(fit), []
-    alarm, explained = _FALSE_ALARMS / table["output"].nunique(), misfit_known
+def predictive_findings(fit: Fit) -> list[Finding]:
+    """For a fit with which no other check has found fault. Otherwise these are no news."""
+    problem, table, found = fit.posterior.problem, left_out_scores(fit), []
+    alarm = _FALSE_ALARMS / table["output"].nunique()
     for output, part in table.groupby("output", sort=False):
-        scores, missed = ((part["measured"] - part["mean"]) / part["sd"]).to_numpy(), int((~part["covered"]).sum())
-        if not np.isfinite(scores).all():
-            continue
-        if fit.posterior.problem.observation.distribution.gaussian and (far := _outliers(scores, alarm)).any():
-            found.append(Finding("outliers", "caution", _outlier_text(fit, str(output), part["row"].to_numpy()[far])))
-            explained = True
-        elif (
-            not misfit_known
-            and (coverage := 1 - missed / len(part)) < _POOR_COVERAGE
+        coverage, missed = part["covered"].mean(), int((~part["covered"]).sum())
+        if (
+            part["sd"].notna().all()
+            and coverage < _POOR_COVERAGE
             and stats.binom.sf(missed - 1, len(part), 0.05) < alarm
         ):
             text = (
                 f"Only {coverage:.0%} of the measurements of {output!r} lie in their 95% leave-one-out intervals, so "
                 "predictions are too confident. Check the noise and its prior, and the discrepancy's if there is one."
             )
-            found.append(Finding("poor_coverage", "caution", text))
-    if not explained and len(table) >= _LEAST_ROWS and table["unreliable"].any():
-        rows = np.unique(table["row"][table["unreliable"]]).tolist()
-        text = f"The posterior leans heavily on row(s) {listing(rows, 8)}, counting from 0. Check those measurements."
+            found.append(caution("poor_coverage", text, output=output))
+    # A group's own parameters rest on its few rows by design.
+    if len(table) >= _LEAST_ROWS and table["unreliable"].any() and not problem.model._varying:
+        text = f"The posterior leans heavily on {_unreliable_places(problem, table)}. Check those measurements."
         found.append(Finding("influential_rows", "note", text))
     return found

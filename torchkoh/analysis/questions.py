@@ -145,7 +145,7 @@ def prior_predictor(posterior: Posterior, request: Request, draws: int) -> tuple
 
 
 def prior_table(posterior: Posterior, inputs: Any, component: str, draws: int) -> tuple[pd.DataFrame, list[object]]:
-    request = read_request(posterior.problem, inputs, component)
+    request = read_request(posterior.problem, inputs, component, calibrated=False)
     predictor, notes = prior_predictor(posterior, request, draws)
     figures = predictor.summary()
     return frame_at(posterior.problem, request.points, figures), [*request.notes, *notes, *failure_notes(figures[0])]

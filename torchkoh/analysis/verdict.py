@@ -3,9 +3,11 @@
 import textwrap
 from dataclasses import dataclass
 
+from torchkoh.analysis.assumed_bias import bias_findings
 from torchkoh.analysis.identifiability import identifiability_findings
 from torchkoh.analysis.leave_one_out import predictive_findings
-from torchkoh.analysis.residuals import residual_findings
+from torchkoh.analysis.misfit import misfit_findings
+from torchkoh.analysis.separate_modes import mode_findings
 from torchkoh.analysis.surrogate_checks import surrogate_findings
 from torchkoh.analysis.variance_shares import typical_shares
 from torchkoh.findings import Finding, caution
@@ -39,7 +41,8 @@ class Verdict:
         return {
             "problem": "Do not trust this result yet.",
             "caution": "This result can be used, with care.",
-            "good": "This result can be trusted: the sampler converged, and no check found a problem.",
+            "good": "This result can be trusted as far as the checks can see: the sampler converged, and no misfit was "
+            "found. An error that the parameters can mimic would not show.",
         }[self.level]
 
     def __repr__(self) -> str:
@@ -57,12 +60,18 @@ def judge(fit: Fit) -> Verdict:
 
 @remembered
 def _findings(fit: Fit) -> list[Finding]:
-    """Draws that have not converged say nothing of the model, so only the warnings are given then."""
+    """Draws that have not converged say nothing of the model, so only the warnings are given then.
+
+    Nor do residuals under a surrogate that is at fault, and its remedy comes first.
+    """
     findings = list(fit.findings)
     if fit.converged:
         if fit.posterior.evaluable:
-            misfits = residual_findings(fit)
-            findings += [*misfits, *predictive_findings(fit, misfit_known=bool(misfits))]
+            blamed = any(finding.level == "problem" for finding in findings)
+            misfits = [] if blamed else misfit_findings(fit)
+            findings += misfits
+            if not blamed and all(finding.level == "note" for finding in misfits):
+                findings += predictive_findings(fit)
             if fit.posterior.emulator is not None:
                 findings += surrogate_findings(fit, typical_shares(fit)["surrogate"])
         else:
@@ -71,11 +80,8 @@ def _findings(fit: Fit) -> list[Finding]:
                     "unchecked", f"The fit to the measurements was not checked: that needs {fit.posterior.lacking}."
                 )
             )
-        findings += identifiability_findings(fit)
-    if (discrepancy := fit.posterior.problem.discrepancy) is not None and discrepancy.kind != "gp":
-        text = (
-            f"The {discrepancy.kind} discrepancy draws the parameters towards the values that fit best. If the model "
-            "is biased, those are not the physical values; for physical ones, use kind='gp'."
-        )
-        findings.append(caution("constrained_discrepancy", text))
+        findings += mode_findings(fit)
+        explained = [name for finding in findings for name in finding.facts.get("explains", ())]
+        findings += identifiability_findings(fit, explained)
+    findings += bias_findings(fit)
     return sorted(findings, key=lambda finding: _LEVELS.index(finding.level))

@@ -151,7 +151,8 @@ class Posterior:
             caution(
                 "noiseless",
                 f"The model reproduces {output!r} exactly, so the intervals reflect only rounding. If the data are "
-                "made up, add noise to them; otherwise state the precision of a measurement with noise=...",
+                "made up, add noise to them.",
+                ["state_noise"],
                 output=output,
             )
             for output in compress(problem.model.outputs, np.median(self.noise_scales(draws), axis=0) < 3 * floors)

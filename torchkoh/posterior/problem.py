@@ -187,10 +187,9 @@ def _table_warnings(model: Model, table: Table, dataset: Dataset) -> list[Findin
         if name in model._codings and name not in model._texts and spans[:, 0].max() > spans[:, 1].max() > 0:
             text = (
                 f"{name!r} is counted in {model._codings[name]} for all groups, though some start long after others "
-                f"have ended. If each test has a clock of its own, subtract its start in the function, as in "
-                f"`{name} = {name} - {name}[0]`, or give the elapsed time as the input."
+                "have ended."
             )
-            notes.append(caution("groups_start_apart", text, name=name))
+            notes.append(caution("groups_start_apart", text, ["own_clock"], name=name))
     if unmeasured := [name for name, rows in zip(model.outputs, dataset.present, strict=True) if not rows.any()]:
         text = f"{listing(unmeasured)} was never measured, so its noise and discrepancy are only their priors."
         notes.append(caution("unmeasured_output", text))
@@ -203,7 +202,8 @@ def _table_warnings(model: Model, table: Table, dataset: Dataset) -> list[Findin
             caution(
                 "ignored_column",
                 f"The measurements have the column(s) {listing(ignored)}, but the function's default value is used "
-                "instead. To use the column, name it in Model(inputs=[...]).",
+                "instead.",
+                ["name_input"],
             )
         )
     return notes

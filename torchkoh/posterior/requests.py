@@ -16,11 +16,13 @@ from torchkoh.data.runs import points_outside
 from torchkoh.data.scaling import distinct_rows
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, suggestion
-from torchkoh.findings import Finding
+from torchkoh.findings import Finding, caution
 from torchkoh.observations.noise import known_sds
 from torchkoh.posterior.problem import Problem
 
 FIGURES = ("mean", "sd", "lower", "upper")
+_NEAR = 0.05
+"""The share of an input's measured range by which a prediction may pass its ends without a warning."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,13 @@ def _groups(problem: Problem, table: Table, taken: Sequence[str]) -> Array | Non
     return np.where(groups < 0, len(known), groups)
 
 
-def read_request(problem: Problem, inputs: Any, component: str, *, or_process: bool = True) -> Request:
-    """`or_process` says whether predicting without noise is a remedy for noise that is not known."""
+def read_request(
+    problem: Problem, inputs: Any, component: str, *, or_process: bool = True, calibrated: bool = True
+) -> Request:
+    """`or_process` says whether predicting without noise is a remedy for noise that is not known.
+
+    `calibrated` says whether the answer rests on the measurements, so that leaving their range earns a warning.
+    """
     model, otherwise = problem.model, ", or predict the 'process'." if or_process else "."
     columns = problem.observation.columns if component == "observation" else []
     known = component == "observation" and problem.observation.known
@@ -103,7 +110,29 @@ def read_request(problem: Problem, inputs: Any, component: str, *, or_process: b
     points = problem.locate(values, _groups(problem, table, taken), times, rows=component != "discrepancy")
     extrapolates = problem.runs is not None and component != "discrepancy"
     notes = points_outside(model.inputs, problem.runs, values, "predictions") if problem.runs and extrapolates else []
+    if calibrated:
+        warned = [note.facts["name"] for note in notes]
+        notes += [note for note in _extrapolations(problem, values) if note.facts["name"] not in warned]
     return Request(points, component, factors, notes)
+
+
+def _extrapolations(problem: Problem, points: Array) -> list[Finding]:
+    """For each input that some of the points take beyond its measured range."""
+    measured, notes = problem.dataset.inputs[problem.dataset.present.any(0)], []
+    for name, known, asked in zip(problem.model.inputs, measured.T, points.T, strict=False):
+        ends, margin = np.array([known.min(), known.max()]), _NEAR * np.ptp(known) + 1e-9 * np.abs(known).max()
+        outside = np.count_nonzero((asked < ends[0] - margin) | (asked > ends[1] + margin))
+        if outside and name not in problem.model._texts:
+            low, high = (
+                f"{end:.6g}" if isinstance(end, float) else end
+                for end in shown(problem.model, [name], ends[:, None])[name]
+            )
+            text = (
+                f"{outside} of {len(asked)} predictions have {name!r} outside the measured range ({low} to {high}). No "
+                "measurement has tested the model there, and the intervals assume that it still holds."
+            )
+            notes.append(caution("extrapolation", text, name=name))
+    return notes
 
 
 def failure_notes(values: Array) -> list[str]:

@@ -101,11 +101,17 @@ def _evidences(fits: dict[str, Fit]) -> tuple[dict[str, float], str]:
     return largest if len(largest) > 1 else {}, note
 
 
+def _complexity(problem: Problem) -> tuple[int, ...]:
+    model, noise = problem.model, problem.observation
+    extras = (noise.along is not None) + (not noise.distribution.gaussian)
+    return problem.discrepancy is not None, len(model._varying), len(model._priors), extras
+
+
 def _conclude(table: pd.DataFrame, fits: dict[str, Fit]) -> tuple[str, str]:
     gaps, best = -table["difference"], table.index[0]
     close = list(table.index[(gaps <= _LEAST_DIFFERENCE) | (gaps <= 2 * table["difference_se"])])
     biased = {name: fit.posterior.problem.discrepancy is not None for name, fit in fits.items()}
-    preferred = min(close, key=lambda name: (biased[name], len(fits[name].posterior.problem.model._priors)))
+    preferred = min(close, key=lambda name: _complexity(fits[name].posterior.problem))
     rival = table.index[1] if preferred == best else preferred
     margin = f"{gaps[rival]:.1f} ± {table['difference_se'][rival]:.1f} in log density"
     if len(close) == 1:
@@ -171,7 +177,13 @@ def compare(results: Mapping[str, Result] | Iterable[Result]) -> Comparison:
     ]
     if warnings:
         conclusion = f"Do not rely on this ranking, as not every run converged. {conclusion}"
-    warnings += [f"In {name!r}, {text}" for name in order for text in unreliable_notes(scores[name])]
+    warnings += [
+        f"In {name!r}, {text}"
+        for name in order
+        for text in unreliable_notes(fits[name].posterior.problem, scores[name])
+    ]
+    if len(fits[first].posterior.problem.dataset.labels) > 1:
+        note += " The ranking is for further values of the measured groups, and not for new groups."
     if count < _LEAST_VALUES:
         warnings.append(f"With only {count} measured value(s), the standard errors are unreliable. Measure more.")
     warn(warnings)

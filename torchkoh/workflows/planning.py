@@ -205,7 +205,7 @@ def _read_candidates(problem: Problem, candidates: Any) -> Request:
     table = as_table(candidates, "candidates").named([*inputs, *columns])
     if missing := [name for name in columns if table.find(name) is None]:
         raise InputError(f"The noise is known row by row. Give the candidates the column(s) {listing(missing)} too.")
-    return read_request(problem, table, "observation")
+    return read_request(problem, table, "observation", calibrated=False)
 
 
 def _read_outputs(model: Model, outputs: Any) -> list[int]:
