@@ -76,7 +76,7 @@ def test_the_closed_form_gradient():
 def test_a_covariance_that_cannot_fit_is_refused_at_once():
     h = np.linspace(1, 50, 300_000)
     with pytest.raises(koh.InputError, match=r"300,000 distinct.*GB is free"):
-        koh.Calibration(GRAVITY, {"h": h, "t": h**0.5}, discrepancy=True)
+        koh.Calibration(GRAVITY, {"h": h, "t": h**0.5}, discrepancy=koh.Discrepancy(kind="scaled"))
 
 
 def test_batches_on_a_gpu_follow_its_free_memory(monkeypatch):

@@ -85,10 +85,10 @@ def test_a_discrepancy_keeps_the_branches_apart():
 
 
 def test_single_runs_of_a_model_with_memory_are_refused():
-    runs = koh.design(springs(), LOOP, 20)
+    runs = koh.design(springs(history=False), LOOP, 20)
     runs["y"] = [spring([own.strain], own.E, own.limit)[0] for own in runs.itertuples()]
     with pytest.raises(koh.InputError, match=r"has memory.*each is a single row"):
-        koh.Calibration(springs(), LOOP, simulations=runs)
+        koh.Calibration(springs(history=True), LOOP, simulations=runs)
 
 
 def test_a_random_or_a_plain_function_has_no_memory():

@@ -30,7 +30,8 @@ def test_a_model_that_starts_at_its_first_input_is_warned_of(method):
 
 def test_runs_that_are_all_alike_are_warned_of():
     with pytest.warns(koh.CalibrationWarning, match="Every run gives the same 'y'"):
-        calibration(lambda t, k: np.exp(-k * (t - np.ravel(t)[0])), simulations=10)
+        calibration(lambda t, k: 1 + 0 * k * t, simulations=10)
+    assert calibration(lambda t, k: np.exp(-k * (t - np.ravel(t)[0])), simulations=10).model.history
 
 
 def test_a_solver_from_a_fixed_time_predicts_at_any_times_without_a_warning():

@@ -206,13 +206,23 @@ def clock(monkeypatch):
     [
         (lambda call, sets: 60, {}, 1, 9),
         (lambda call, sets: 1, {}, 2, 9),
-        (lambda call, sets: 1, {"workers": 16}, None, 9),
+        (lambda call, sets: 1, {"workers": 16}, 2, 9),
+        (lambda call, sets: 1, {"workers": 64}, None, 9),
         (lambda call, sets: 0.001 if call else 5, {}, None, 14),
         (lambda call, sets: 60 * sets, {"kind": "numpy"}, 1, 8),
         (lambda call, sets: sets, {"kind": "numpy", "workers": 16}, 3, 8),
         (lambda call, sets: 2, {"kind": "numpy"}, None, 8),
     ],
-    ids=["very slow", "slow", "many workers", "compiling", "very slow batch", "slow batch", "fixed cost"],
+    ids=[
+        "very slow",
+        "slow",
+        "half an hour",
+        "many workers",
+        "compiling",
+        "very slow batch",
+        "slow batch",
+        "fixed cost",
+    ],
 )
 def test_a_slow_model_is_announced_early_and_probed_little(clock, cost, options, warned_after, calls):
     heard, log = [], []

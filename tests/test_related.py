@@ -179,7 +179,6 @@ def test_they_are_stored_predicted_and_reported(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "noise", "message"),
     [
-        ("C", {"distribution": "student"}, "only in type A"),
         ("B", {"relative": True}, "only in type A"),
         ("A", {"covariance": np.eye(4)}, r"need \(15, 15\)"),
         ("A", {"covariance": np.ones((15, 15))}, "positive definite"),

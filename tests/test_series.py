@@ -150,9 +150,9 @@ def test_a_long_series_has_the_closed_form_posterior():
 
 def test_knots_are_named_and_checked():
     generator = np.random.default_rng(0)
-    u, v = generator.uniform(0, 1, (2, 600))
+    u, v = generator.uniform(0, 1, (2, 1000))
     model = koh.Model(lambda u, v, a: a * u + v, parameters={"a": koh.Normal(1, 1)})
-    data = {"u": u, "v": v, "y": u + v + generator.normal(0, 0.05, 600)}
+    data = {"u": u, "v": v, "y": u + v + generator.normal(0, 0.05, 1000)}
     for length, coarse in ((0.7, False), (0.03, True)):
         calibration = koh.Calibration(
             model, data, noise=0.05, discrepancy=koh.Discrepancy(priors={"length": length, "sd": 0.2})
@@ -164,7 +164,7 @@ def test_knots_are_named_and_checked():
             grid = torch.linspace(0.4, 1.6, 9, dtype=torch.float64)[:, None]
             fast, dense = (
                 np.polyfit(grid[:, 0], own.log_likelihood(grid), 2)
-                for own in (posterior, with_solver(calibration, dense_sites=600))
+                for own in (posterior, with_solver(calibration, dense_sites=1000))
             )
             sd = (-2 * dense[0]) ** -0.5
             assert abs(fast[1] / fast[0] - dense[1] / dense[0]) / 2 < 0.1 * sd and fast[0] == pytest.approx(

@@ -24,7 +24,8 @@ class Numerics:
         exact_sites: Up to this many distinct inputs, the discrepancy of a curve is exact. Above, it has this many
             knots if several inputs vary, and `curve_knots` if one does.
         dense_series, dense_sites: The most values that one dense covariance covers, where a solver for series would be
-            exact, and where it would interpolate between knots.
+            exact, and where it would interpolate between knots. Limits, heavy tails and drift make each value dearer,
+            and a third of the latter holds for them.
         curve_series: Above this many values, the discrepancy of a curve is solved as a series if that is exact.
         line_knots, space_knots: Those of a solver for series, if one input varies and if several do.
         adaptive_scaling: Whether the default λ of a scaled discrepancy follows its sd and length and the noise, as in
@@ -43,7 +44,7 @@ class Numerics:
     exact_sites: int = 120
     curve_knots: int = 50
     dense_series: int = 120
-    dense_sites: int = 500
+    dense_sites: int = 999
     curve_series: int = 500
     line_knots: int = 100
     space_knots: int = 250

@@ -26,15 +26,15 @@ def _sets(model: Model, table: Table) -> list[Array]:
 
 
 def holds_histories(model: Model, table: Table, histories: Sequence[Array]) -> bool:
-    """Whether the first parameter set was run along a measured history that comes back to some of its inputs."""
-    table = named_runs(model, table)
-    inputs = read_inputs(model, table, [*model.parameters, *model.outputs], gaps=True)[_sets(model, table)[0]]
-    if not model.inputs or len(distinct_rows(inputs)[0]) == len(inputs):
+    """Whether the parameter sets were run along a measured history that comes back to some of its inputs."""
+    sets = _sets(model, table := named_runs(model, table))
+    if not model.inputs or sum(len(rows) == len(sets[0]) for rows in sets) < LEAST_CURVES:
         return False
-    return (
-        HISTORY in (table.names or ())
-        or rows_among([inputs], histories[0], np.zeros(len(histories[0]), int)) is not None
-    )
+    if HISTORY in (table.names or ()) and HISTORY not in (*model.inputs, *model.parameters, *model.outputs):
+        return True
+    inputs = read_inputs(model, table, [*model.parameters, *model.outputs], gaps=True)[sets[0]]
+    repeats = len(distinct_rows(histories[0])[0]) < len(histories[0])
+    return repeats and rows_among([inputs], histories[0], np.zeros(len(histories[0]), int)) is not None
 
 
 def whole_histories(model: Model, table: Table, runs: Runs) -> Runs:

@@ -129,7 +129,7 @@ class JointPrior:
         return levels
 
 
-class MultivariateNormal(JointPrior):
+class MultivariateNormal:
     """Correlated normal priors: those of a vector, or of several names under a tuple key such as `("E", "nu")`."""
 
     def __init__(self, mean: Any, covariance: Any) -> None:
@@ -143,9 +143,12 @@ class MultivariateNormal(JointPrior):
                 f"{centre.shape} and {matrix.shape}."
             )
         matrix = checked_covariance("MultivariateNormal's covariance", matrix)
-        super().__init__(
+        self._joint = JointPrior(
             np.tile([-math.inf, math.inf], (len(centre), 1)), np.ones(1), centre[None].copy(), matrix[None]
         )
+
+    def __repr__(self) -> str:
+        return repr(self._joint)
 
 
 def checked_covariance(what: str, matrix: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from torchkoh.arrays import Array
 from torchkoh.errors import InputError, is_number, listing
 from torchkoh.parameters.foreign import as_prior_or_number
-from torchkoh.parameters.joint import JointPrior, Marginal, joint_priors
+from torchkoh.parameters.joint import JointPrior, Marginal, MultivariateNormal, joint_priors
 from torchkoh.parameters.prior import Prior
 
 Stated = Prior | float
@@ -37,6 +37,7 @@ def flatten(parameters: Mapping[Any, Any]) -> tuple[dict[str, Stated], dict[str,
     pairs: list[tuple[str, Any]] = []
     vectors = {}
     for key, stated in parameters.items():
+        stated = stated._joint if isinstance(stated, MultivariateNormal) else stated
         names = key if isinstance(key, tuple) and key else (key,)
         for name in names:
             if not isinstance(name, str) or not name.strip():

@@ -106,6 +106,11 @@ class Density:
         )
 
     @property
+    def _unscaled(self) -> int:
+        """How many unknowns have scales and correlations that a sampler must find out."""
+        return self.dimension - (int(self._space.having("group").sum()) if self._centred else 0)
+
+    @property
     def _first_error(self) -> Exception | None:
         return self._posterior.simulator.first_error
 

@@ -13,7 +13,7 @@ from torchkoh.data.dataset import Dataset, read_dataset
 from torchkoh.data.experiments import Experiments, Source
 from torchkoh.data.histories import history_rows, holds_histories
 from torchkoh.data.inputs import with_codings
-from torchkoh.data.points import GROUP_INDEX, PATH, ROW, TIME, distinct_histories, path_lengths
+from torchkoh.data.points import GROUP_INDEX, PATH, ROW, TIME, path_lengths
 from torchkoh.data.reading import as_table, read_file, sheet_names
 from torchkoh.data.runs import HISTORY, Runs, points_outside, priors_outside, with_shared_inputs
 from torchkoh.data.scaling import distinct_rows, extent, spread
@@ -248,12 +248,9 @@ def _runs(
     else:
         table, longest = as_table(simulations, "simulations"), max(dataset.histories, key=len)
         if model.history is None:
-            curves = (
-                surrogate.outputs == "basis" and is_timed(longest) and len(distinct_histories(dataset.histories)) == 1
-            )
-            found = not surrogate.nugget and (
-                holds_histories(model, table, dataset.histories) or (not curves and has_memory(model, longest, 1))
-            )
+            # Runs are given so that the function need not be called, so it is tried only if they are whole curves.
+            asked = hasattr(model.function, "_has_memory") or (surrogate.outputs == "basis" and not is_timed(longest))
+            found = holds_histories(model, table, dataset.histories) or (asked and has_memory(model, longest, 1))
             model = model._with(history=found)
         surrogate = for_histories(surrogate) if model.history and model.inputs else surrogate
     runs, notes = checked_runs(model, table, surrogate)

@@ -75,7 +75,8 @@ def structure_of(problem: Problem) -> Structure:
         return "series" if markov and size > numerics.curve_series else "low rank"
     interpolates = (discrepancy is not None and markov is None) or (problem.surrogate is not None and not problem.basis)
     exact = not interpolates or sites <= min(size / 2, numerics.space_knots)
-    return "series" if size > (numerics.dense_series if exact else numerics.dense_sites) else "dense"
+    most = numerics.dense_series if exact else numerics.dense_sites // (1 if _merges(problem) else 3)
+    return "series" if size > most else "dense"
 
 
 def choose_solvers(problem: Problem, simulator: Simulator, device: torch.device) -> list[Solver]:

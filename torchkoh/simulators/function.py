@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_array, as_tensor
+from torchkoh.arrays import Array, as_array, as_index, as_tensor
 from torchkoh.data.dataset import Dataset
 from torchkoh.data.points import GROUP_INDEX
 from torchkoh.gp.field import Sites
@@ -139,6 +139,7 @@ class _Steps:
         supports = np.array([prior.support for prior in priors])
         widths = np.array([np.ptp(prior.quantile(np.array([0.25, 0.75]))) for prior in priors])
         gaps = np.abs(np.clip(0, *supports.T))
+        self._index = as_index(self.inferred, device)
         self.axes = as_tensor(np.eye(len(stated))[self.inferred], device)
         self._low, self._high = as_tensor(supports.T, device)
         self._widths = as_tensor(widths, device)
@@ -146,7 +147,7 @@ class _Steps:
 
     def __call__(self, parameters: Tensor) -> Tensor:
         """Upwards and downwards, (2, ..., inferred). Each goes at most half way to its bound."""
-        parameters = parameters[..., self.inferred]
+        parameters = parameters.index_select(-1, self._index)
         size = torch.maximum(parameters.abs(), self._least_sizes)
         step = _STEP * torch.maximum(torch.minimum(size, self._widths), 1e-5 * size)
         up, down = (

@@ -56,6 +56,11 @@ def covariance_of(points: Array) -> Array:
     return (centred.T @ centred / len(points)).numpy()
 
 
+def spanning_covariance(points: Array) -> Array:
+    """Too few points to span the space give only their variances."""
+    return covariance_of(points) if len(points) > points.shape[1] else np.diag(points.var(0))
+
+
 @dataclass
 class Mixture:
     """Weights (components,), means (components, d) and the Cholesky factors of their scales (components, d, d).

@@ -11,7 +11,7 @@ from torchkoh.arrays import Array, as_tensor
 from torchkoh.errors import InputError
 from torchkoh.inference.adaptive import tuning
 from torchkoh.inference.adaptive.hamiltonian import Hamiltonian
-from torchkoh.inference.adaptive.mixture import Mixture, covariance_of, root
+from torchkoh.inference.adaptive.mixture import Mixture, root, spanning_covariance
 from torchkoh.inference.adaptive.moves import Particles
 from torchkoh.inference.adaptive.tuning import Budget, free_numbers
 from torchkoh.inference.adaptive.weights import effective_size, log_mean, normalised, resample
@@ -66,7 +66,7 @@ def start(session: Session, count: int) -> Population:
     starts = table[np.r_[better_half[:2], generator.permutation(better_half[2:])][:128], :-2]
     table = table[np.arange(count) % len(table)]
     points = table[:, :-2]
-    mixture = Mixture(np.ones(1), points.mean(0)[None], root(covariance_of(points)[None]).numpy())
+    mixture = Mixture(np.ones(1), points.mean(0)[None], root(spanning_covariance(points)[None]).numpy())
     return Population(Particles(points, table[:, -2], table[:, -1], 0.0), mixture, starts, log_evidence=log_evidence)
 
 

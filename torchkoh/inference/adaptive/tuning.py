@@ -151,7 +151,9 @@ def budget_of(session: Session) -> Budget:
     hamiltonian = differentiable or cost < DEAR
     chains = 32 if cost >= DEAR or not differentiable else 256 if cost < CHEAP else 128
     if size > MANY and hamiltonian:
-        return Budget(max(chains, size + 64), 4, 4, LARGEST_ROUND, 2, chains, most, True, direct=True)
+        return Budget(
+            max(chains, session.density._unscaled + 64), 4, 4, LARGEST_ROUND, 2, chains, most, True, direct=True
+        )
     learns = cost >= DEAR and size in AUTOREGRESSIVE_UNKNOWNS
     sweep = min(40 * 7**size, 80_000) if size <= 6 and cost < 1 else 0
     rest = (chains, most, hamiltonian, sweep, False, learns, differentiable and not learns)

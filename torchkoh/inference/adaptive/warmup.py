@@ -12,7 +12,7 @@ import numpy as np
 
 from torchkoh.arrays import Array, as_tensor
 from torchkoh.inference.adaptive import tempering, tuning
-from torchkoh.inference.adaptive.mixture import Mixture, blend, covariance_of, root
+from torchkoh.inference.adaptive.mixture import Mixture, blend, covariance_of, root, spanning_covariance
 from torchkoh.inference.adaptive.moves import Particles
 from torchkoh.inference.adaptive.optimisation import BFGSState, distinct_modes, laplace, maximise, start_bfgs
 from torchkoh.inference.adaptive.proposal import Proposal
@@ -80,7 +80,7 @@ def _starts(session: Session, population: Population, count: int, sweep: int) ->
     late = np.vstack([points[population.particles.log_densities.argmax()], points[: count // 2]])
     late = np.vstack([late, _swept(session, population, sweep)]) if sweep else late
     identity = np.eye(points.shape[1])
-    near = covariance_of(points) + 1e-12 * identity
+    near = spanning_covariance(points) + 1e-12 * identity
     return np.vstack([early, late]), np.array([identity] * len(early) + [near] * len(late))
 
 
