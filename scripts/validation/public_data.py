@@ -12,6 +12,7 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +52,19 @@ def dugongs(folder):
     model = koh.Model(lambda x, alpha, beta, gamma: alpha - beta * gamma**x, parameters=priors, outputs=["Y"])
     answers = {"alpha": (2.655, 0.079), "beta": (0.9751, 0.080), "gamma": (0.8626, 0.035), "noise.sd": (0.0992, 0.015)}
     return koh.Calibration(model, {"x": data["x"], "Y": data["Y"]}, noise=koh.LogUniform(0.001, 10)), moments(answers)
+
+
+def rats(folder):
+    vague = koh.Hierarchical(koh.Normal(0, 1000), koh.LogUniform(0.01, 1000))
+    model = koh.Model(lambda day, a, b: a + b * (day - 22), parameters={"a": vague, "b": vague}, outputs=["weight"])
+    calibration = koh.Calibration(model, folder / "rats" / "rats.csv", group="rat", noise=koh.LogUniform(0.01, 1000))
+    answers = {"b.mean": (6.186, 0.109), "noise.sd": (6.093, 0.464), "at birth": (106.6, 3.66)}
+
+    def check(result):
+        birth = result.samples["a.mean"] - 22 * result.samples["b.mean"]
+        return moments(answers)(SimpleNamespace(samples=result.samples | {"at birth": birth}))
+
+    return calibration, check
 
 
 def predator_and_prey(t, a, b, c, d, u0, v0):
@@ -124,6 +138,7 @@ CASES = {
     "ball-C": partial(ball, discrepancy=True),
     "ball-D": partial(ball, discrepancy=True, simulations=40),
     "dugongs": dugongs,
+    "rats": rats,
     "lynx-hare": lynx_hare,
     **{name: partial(nist, name) for name in NIST},
 }
