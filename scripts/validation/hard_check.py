@@ -36,7 +36,7 @@ LIMITS, MOST_ERRORS = {"mean": 0.1, "sd": 0.1, "probability": 0.01}, 4.5
 IDENTITY = ("case", "seed", "ess", "max_seconds")
 HEADINGS = (
     *("case", "unknowns", "converged", "converged and wrong", "worst mean (sd)", "worst sd", "worst probability"),
-    *("worst log evidence", "median seconds", "median evaluations per effective draw"),
+    *("worst log evidence", "median seconds of CPU", "median evaluations per effective draw"),
 )
 
 
@@ -78,13 +78,13 @@ def judge(case, samples, ess):
 def measure(job):
     warnings.simplefilter("ignore", koh.CalibrationWarning)
     case = EVERY[job["case"]]()
-    run, started = job | {"unknowns": len(case.calibration.names)}, time.perf_counter()
+    run, started = job | {"unknowns": len(case.calibration.names)}, time.process_time()
     try:
         result = case.calibration.run(ess=job["ess"], seed=job["seed"], max_seconds=job["max_seconds"], progress=False)
     except Exception as error:
         traceback.print_exc()
         return run | {"converged": False, "wrong": [], "error": repr(error)}
-    run |= {"seconds": time.perf_counter() - started, "converged": bool(result.converged), "warnings": result.warnings}
+    run |= {"seconds": time.process_time() - started, "converged": bool(result.converged), "warnings": result.warnings}
     samples, times = result.samples, result.diagnostics["autocorrelation_time"]
     ess = min(values.size / times[name] for name, values in samples.items())  # summary() would also seek the mode.
     run |= {"least_ess": ess, "evaluations": int(result.diagnostics["evaluations"])}

@@ -12,7 +12,6 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -23,11 +22,11 @@ import torchkoh as koh
 MEAN_TOLERANCE, SD_TOLERANCE, MODE_TOLERANCE = 0.2, 0.15, 0.01
 
 
-def moments(answers):
+def moments(answers, **derived):
     """Compare with published means and sds."""
 
     def check(result):
-        summary = result.summary()
+        summary = pd.concat([result.summary(), *([result.derive(**derived)] if derived else [])])
         mean = max(abs(summary.loc[name, "mean"] - mean) / sd for name, (mean, sd) in answers.items())
         sd = max(abs(summary.loc[name, "sd"] / sd - 1) for name, (_, sd) in answers.items())
         return mean < MEAN_TOLERANCE and sd < SD_TOLERANCE, f"means within {mean:.2f} sd, sds within {sd:.0%}"
@@ -58,13 +57,9 @@ def rats(folder):
     vague = koh.Hierarchical(koh.Normal(0, 1000), koh.LogUniform(0.01, 1000))
     model = koh.Model(lambda day, a, b: a + b * (day - 22), parameters={"a": vague, "b": vague}, outputs=["weight"])
     calibration = koh.Calibration(model, folder / "rats" / "rats.csv", group="rat", noise=koh.LogUniform(0.01, 1000))
-    answers = {"b.mean": (6.186, 0.109), "noise.sd": (6.093, 0.464), "at birth": (106.6, 3.66)}
+    answers = {"b.mean": (6.186, 0.109), "noise.sd": (6.093, 0.464), "birth": (106.6, 3.66)}
 
-    def check(result):
-        birth = result.samples["a.mean"] - 22 * result.samples["b.mean"]
-        return moments(answers)(SimpleNamespace(samples=result.samples | {"at birth": birth}))
-
-    return calibration, check
+    return calibration, moments(answers, birth=lambda a_mean, b_mean: a_mean - 22 * b_mean)
 
 
 def predator_and_prey(t, a, b, c, d, u0, v0):
