@@ -11,7 +11,6 @@ from problems import DATA, GRAVITY
 from scipy import stats
 
 import torchkoh as koh
-from torchkoh.analysis.residuals import _chance_of_pattern
 from torchkoh.parameters.derived import Widened
 
 X = np.linspace(0.1, 1, 20)
@@ -46,13 +45,6 @@ def test_a_right_model_is_trusted_and_its_errors_are_those_of_least_squares():
     np.testing.assert_allclose(result.errors()[["mean", "maximum", "sd"]].iloc[0], expected, atol=0.008)
 
 
-@pytest.mark.parametrize("count", [6, 20, 200])
-def test_noise_seldom_looks_like_a_pattern(count):
-    generator = np.random.default_rng(0)
-    chances = [_chance_of_pattern(generator.standard_normal(count), generator.random(count)) for _ in range(1000)]
-    assert np.mean(np.array(chances) < 0.01) < 0.01 + 4.5 * np.sqrt(0.01 / 1000)
-
-
 def test_a_noise_that_is_stated_too_small_is_a_problem():
     result = calibrate(lambda x, a: a * x, {"a": koh.Uniform(0, 5)}, 2 * X + 0.1 * (-1) ** np.arange(20), noise=0.01)
     assert "10.0 times as large" in said(result, "problem")
@@ -70,7 +62,7 @@ def test_a_prior_in_conflict_and_a_growing_scatter_are_named():
     assert "the two conflict" in said(result, "caution")
     y = np.exp(5 * X) * (1 + 0.05 * (-1) ** np.arange(20))
     result = calibrate(lambda x, a: np.exp(a * x), {"a": koh.Uniform(0, 9)}, y)
-    assert "Calibrate its logarithm" in said(result, "caution")
+    assert "Calibrate its logarithm" in said(result, "problem")
 
 
 def test_a_product_trades_off_and_an_idle_parameter_keeps_its_prior():

@@ -9,7 +9,8 @@ from scipy import stats
 from twins import members, twins
 
 import torchkoh as koh
-from torchkoh.analysis.leave_one_out import _outliers, conditionals
+from torchkoh.analysis.leave_one_out import conditionals
+from torchkoh.analysis.noise_checks import gross
 from torchkoh.arrays import as_tensor
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.pareto import smooth_rows, smoothed_log_weights
@@ -170,13 +171,13 @@ def test_outliers_are_named_until_the_noise_allows_for_them():
         koh.Calibration(LINE, table, noise=noise).run(seed=0, ess=400)
         for noise in (None, koh.Noise(distribution="student"))
     )
-    assert "row(s) 4, 13" in said(plain, "caution") and 'Noise(distribution="student")' in said(plain, "caution")
+    assert "row(s) 5, 14" in said(plain, "caution") and 'Noise(distribution="student")' in said(plain, "caution")
     assert robust.verdict().level == "good"
 
 
 @pytest.mark.parametrize("count", [8, 20, 200])
 def test_noise_seldom_looks_like_an_outlier(count):
-    assert sum(_outliers(row, 0.002).any() for row in np.random.default_rng(0).standard_normal((500, count))) <= 4
+    assert sum(gross(row, 0.002).any() for row in np.random.default_rng(0).standard_normal((500, count))) <= 4
 
 
 def emulated(function, count, **settings):

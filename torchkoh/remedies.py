@@ -13,8 +13,6 @@ def _alike(text: str) -> Wordings:
     return Wordings(text, text, text)
 
 
-_IN_STUDY = "save the study file and"
-
 REMEDIES = {
     "units": _alike("Check the units of the data, the model and the priors."),
     "widen_prior": _alike(
@@ -29,15 +27,15 @@ REMEDIES = {
     "drift": Wordings(
         "To allow for drift, use noise=Noise(autocorrelated={along!r}).",
         'To allow for drift, write autocorrelated = "{along}" under [noise].',
-        "To allow for drift, choose {along!r} for “The errors drift along” in the options.",
+        "To allow for drift, switch on “The error drifts” in the options, along {along!r}.",
     ),
     "drift_in_time": Wordings(
         "To allow for drift, add a column with the time or the number of each reading, and name it as in "
         "noise=Noise(autocorrelated='time').",
         "To allow for drift, add a column with the time or the number of each reading, and name it under [noise] as "
         'in autocorrelated = "time".',
-        "To allow for drift, add a column with the time or the number of each reading, and choose it for “The errors "
-        "drift along” in the options.",
+        "To allow for drift, add a column with the time or the number of each reading, and switch on “The error "
+        "drifts” along it in the options.",
     ),
     "memory": Wordings(
         "Give the model that memory, and state it with Model(history=True).",
@@ -69,12 +67,12 @@ REMEDIES = {
     "log": Wordings(
         'Calibrate its logarithm, with transform={{{output!r}: "log"}}.',
         'Calibrate its logarithm: write transform = {{ "{output}" = "log" }} above the first table.',
-        "Calibrate its logarithm: switch on “Errors grow with the value” in the options.",
+        "Switch on “Use the logarithm” for it in the options.",
     ),
     "no_log": Wordings(
         "Calibrate the value itself, with no transform.",
         "Calibrate the value itself: remove transform from the study.",
-        "Calibrate the value itself: switch off “Errors grow with the value” in the options.",
+        "Switch off “Use the logarithm” for it in the options.",
     ),
     "no_relative": Wordings(
         "Remove relative=True from the noise.",
@@ -100,7 +98,7 @@ REMEDIES = {
     "bias_size": Wordings(
         "If you know how large the bias can be, say so with Discrepancy(priors={{'sd': ...}}).",
         "If you know how large the bias can be, say so with priors.sd under [discrepancy].",
-        f"If you know how large the bias can be, {_IN_STUDY} say so with priors.sd under [discrepancy].",
+        "If you know how large the bias can be, download the study and say so with priors.sd under [discrepancy].",
     ),
     "free_discrepancy": Wordings(
         "For physical ones, use kind='gp'.",
@@ -109,7 +107,7 @@ REMEDIES = {
     ),
     "constraint": Wordings(
         "Keep one of them with Model(constraint=lambda {arguments}: {python}).",
-        'Keep one of them: write constraint = "{study}" under [model].',
+        'Keep one of them: write constraint = "{order}" under [model].',
         "Keep one of them, by priors whose ranges do not overlap and give {order}.",
     ),
     "choose_mode": _alike("Rule out by the priors those that are not physical, or measure what tells them apart."),

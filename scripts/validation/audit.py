@@ -38,7 +38,7 @@ def with_noise(case, **settings):
 
 def written(code):
     """A line of the verdict, run as a user would paste it."""
-    return eval(code, dict(vars(koh)))
+    return eval(code, {name: getattr(koh, name) for name in koh.__all__})
 
 
 FOLLOW = {

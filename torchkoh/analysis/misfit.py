@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from torchkoh.analysis import noise_checks
-from torchkoh.analysis.identifiability import in_conflict, quick_table
+from torchkoh.analysis.identifiability import in_conflict, judged_priors, quick_table
 from torchkoh.analysis.patterns import LEAST_ROWS, pattern_findings, without_trends
 from torchkoh.analysis.pooling import pooling_finding
 from torchkoh.analysis.residuals import in_users_units, residual_table
@@ -18,7 +18,8 @@ from torchkoh.findings import Finding, advised
 from torchkoh.inference.fit import Fit
 from torchkoh.posterior.problem import Problem
 
-_FALSE_ALARMS = 0.005
+_FALSE_ALARMS, _IF_PRESSED = 0.005, 0.05
+"""For a prior that holds a parameter back. The second is where its tail, or a bound other than zero, is reached."""
 _TAMED = 2.0
 """The robust sds to which an outlier is drawn in before the other checks."""
 _FORMATIVE = 0.9
@@ -51,8 +52,12 @@ def _held_back(fit: Fit, scores: Scores) -> Finding | None:
         return None
     inferred = problem.type == "A" and all(sd is None for sd in problem.observation.sds)
     variance = max(scores.residuals @ scores.residuals / scores.freedom, 1e-12 if inferred else 1)
+    # The residuals have no part along a free parameter, unless their scores were drawn or transformed.
+    count = min(count, len(suspects)) if problem.dataset.sides is None and problem.observation.plain else count
     ratio = np.square(scores.basis.T @ scores.values).sum() / variance / count
-    if special.fdtrc(count, scores.freedom if inferred else 1e6, ratio) >= _FALSE_ALARMS:
+    sides, priors = table["at_bound"], judged_priors(fit)
+    at_zero = all(sides[name] and priors[name].support[sides[name] == "upper"] == 0 for name in pressed)
+    if special.fdtrc(count, scores.freedom if inferred else 1e6, ratio) >= (_FALSE_ALARMS if at_zero else _IF_PRESSED):
         return None
     names = [name for name in table.index if name in suspects]
     text = (
@@ -116,10 +121,9 @@ def _residual_findings(fit: Fit, scores: Scores) -> list[Finding]:
         if len(joined):
             found.append(_local_bias(problem, scores, joined))
         elif index in scatters:
-            found += [scatters[index][0], *filter(None, [excess])]
-        elif len(alone):
+            found += [*filter(None, [excess]), scatters[index][0]]
+        elif len(alone) and not noise_checks.excess(fit, tamed, index):
             found.append(noise_checks.outlier_finding(fit, even, tamed, alone, harmful=excess is not None))
-            found += filter(None, [noise_checks.excess(fit, tamed, index)])
         else:
             found += filter(None, [excess])
     return found

@@ -24,8 +24,8 @@ _TOO_NARROW = 1.25
 """The factor by which an interval should be wider for that to be a problem."""
 _HARMFUL_SHIFT = 2.0
 """The sds by which outliers must move the parameters for that to be a problem."""
-_UNEVEN = 2.0
-"""The least ratio of scatters, between the thirds at the two ends, that is reported."""
+_UNEVEN, _FAR_UNEVEN = 2.0, 4.0
+"""The least ratio of scatters, between the thirds at the two ends, that is reported, and that is always a problem."""
 
 
 def _alarm(fit: Fit) -> float:
@@ -72,10 +72,10 @@ def uneven_scatter(fit: Fit, scores: Scores, index: int) -> tuple[Finding, Array
     scales = np.ones(len(scores.values))
     scales[own[order]] = np.exp(np.interp(np.arange(len(own)), [part.mean() for part in parts], local))
     where = f"{'its value' if name is None else repr(name)} is {'large' if high > low else 'small'}"
-    harmful = _widening(scores, scales) > _TOO_NARROW
+    harmful = ratio > _FAR_UNEVEN or _widening(scores, scales) > _TOO_NARROW
     text = (
         f"The scatter of {output!r} is about {ratio:.0f} times as large where {where}, but the noise does not allow "
-        f"for that, so the intervals {'are too narrow' if harmful else 'are not as sharp as they could be'}."
+        f"for that, so the intervals {'may miss the truth' if harmful else 'are not as sharp as they could be'}."
     )
     remedy = _scatter_remedy(fit, index, name is None, high > low)
     return advised("growing_scatter", "problem" if harmful else "caution", text, [remedy], output=output), scales

@@ -13,7 +13,9 @@ from torchkoh.findings import Finding, advised
 from torchkoh.posterior.problem import Problem
 
 LEAST_ROWS = 6
-_FALSE_ALARMS = 0.02
+_FALSE_ALARMS = 0.03
+_SHARES = (0.35, 0.2, 0.2, 0.1, 0.15)
+"""How those are shared among a quadratic and a cubic trend, the likeness of sizes and of ranks, and a run of signs."""
 _LEAST_LIKENESS = 0.1
 """A correlation between neighbours below this would widen an interval by about a tenth or less."""
 _SIGNLESS = 0.05
@@ -48,14 +50,14 @@ def _trend(along: Array, degree: int) -> Array:
     return np.linalg.qr(np.polynomial.legendre.legvander(2 * ranks / ranks.max() - 1, degree))[0]
 
 
-def _trend_columns(scores: Scores, own: Array, along: Array) -> Array:
-    columns = np.zeros((len(scores.values), (trend := _trend(along, 3)).shape[1]))
+def _trend_columns(scores: Scores, own: Array, along: Array, degree: int = 3) -> Array:
+    columns = np.zeros((len(scores.values), (trend := _trend(along, degree)).shape[1]))
     columns[own] = trend
     return columns
 
 
 def chance_of_pattern(scores: Scores, own: Array, along: Array) -> float:
-    """A p-value against noise alone for some of the scores: by a cubic trend, and by sizes, ranks and signs."""
+    """A p-value against noise alone for some of the scores: by trends, and by sizes, ranks and signs."""
     order = own[np.argsort(along, kind="stable")]
     residuals, basis, count = scores.residuals[order], scores.basis[order], len(own)
     expected = 1 - (2 * count - 2 - np.square(np.diff(basis, axis=0)).sum()) / (
@@ -63,12 +65,12 @@ def chance_of_pattern(scores: Scores, own: Array, along: Array) -> float:
     )
     coarse = np.round(residuals / (2 * _SIGNLESS * robust_sd(residuals) + 1e-300))
     chances = (
-        scores.test(_trend_columns(scores, own, along)).chance,
+        *(scores.test(_trend_columns(scores, own, along, degree)).chance for degree in (2, 3)),
         _chance_of_likeness(residuals, expected),
         _chance_of_likeness(stats.rankdata(coarse) - (count + 1) / 2, expected),
         _chance_of_run(residuals),
     )
-    return len(chances) * min(chances)
+    return float(np.min(np.divide(chances, _SHARES)))
 
 
 def _axes(problem: Problem) -> dict[str, Array]:
@@ -97,15 +99,16 @@ def without_trends(problem: Problem, scores: Scores, findings: list[Finding]) ->
 
 
 def _cause_in_one_series(residuals: Array, along: Array) -> str:
-    """A bias is a smooth curve under independent noise. A drift is rough, and its steps are independent."""
+    """A bias is a smooth curve under independent noise. A drift is rough, and remembers only its last value."""
     trend = _trend(along, min(len(along) // 8, 9) + 2)
     rest = residuals - trend @ (trend.T @ residuals)
-    steps = residuals[1:] - residuals[:-1] @ residuals[1:] / (residuals[:-1] @ residuals[:-1]) * residuals[:-1]
+    earlier = np.column_stack([residuals[1:-1], residuals[:-2]])
+    partial = np.linalg.lstsq(earlier, residuals[2:])[0][1]
     smooth = special.ndtr(-(_likeness(rest) + trend.shape[1] / len(rest)) * math.sqrt(len(rest)))
-    wandering = 2 * special.ndtr(-abs(_likeness(steps)) * math.sqrt(len(steps)))
+    wandering = 2 * special.ndtr(-abs(partial) * math.sqrt(len(earlier)))
     if smooth < _CLEAR and wandering > _ABSENT:
         return "drift"
-    return "bias" if wandering < _CLEAR and (smooth > _ABSENT or _likeness(steps) > 0) else "either"
+    return "bias" if wandering < _CLEAR and (smooth > _ABSENT or partial < 0) else "either"
 
 
 def _cause(residuals: Array, along: Array, sequence: Array) -> str:
@@ -142,14 +145,14 @@ def _finding(problem: Problem, output: str, name: str | None, cause: str) -> Fin
     meaning = {
         "bias": "The model is biased",
         "drift": "The errors drift from one reading to the next",
-        "either": "Either the model is biased or the readings drift, and these data cannot tell which (a bias would "
-        "come back in a second test)",
+        "either": "Either the model is biased or the readings drift",
     }[cause]
     text = (
         f"The residuals of {output!r} are systematic: they follow a pattern along "
         f"{'the order of the rows' if name is None else repr(name)} that noise would not make. {meaning}, so the "
         "parameters' intervals are too narrow and may miss the truth."
     )
+    text += " These data cannot tell which; a bias would come back in a second test." * (cause == "either")
     offered = [remedy for own, remedy in remedies.items() if cause in (own, "either")] or ["improve_model"]
     return advised("pattern", "problem", text, offered, output=output, input=name, cause=cause, along=clock)
 

@@ -47,7 +47,7 @@ def _passes(problem: Problem) -> list[Labelling]:
     starts, back = np.diff(dataset.members[order]) != 0, np.argsort(order)
     for name, column in zip(problem.model.inputs, dataset.inputs[order].T, strict=True):
         steps = np.diff(column) * ~starts
-        if not (moves := np.sign(steps[steps != 0])).size:
+        if len(moves := np.sign(steps[steps != 0])) < 2:
             continue
         returns = steps * np.sign(moves.sum()) < -np.ptp(column) / 2
         if abs(moves.mean()) >= 2 * _ONE_WAY - 1 and returns.any():
@@ -69,7 +69,7 @@ def labellings(problem: Problem) -> list[Labelling]:
     """Those that split the rows in different ways, the most explicit first."""
     dataset, source = problem.dataset, problem.source
     found = [Labelling("stated", f"groups of {dataset.group!r}", dataset.members)]
-    found += [Labelling("column", f"values of the column {name!r}", own, name) for name, own in source.labels.items()]
+    found += [Labelling("column", f"groups in the unused column {name!r}", own, name) for name, own in source.labels.items()]
     if source.tables is not None:
         found.append(Labelling("new", "files", source.tables))
     distinct: dict[bytes, Labelling] = {}

@@ -105,8 +105,7 @@ def _separate_modes(fit: Fit) -> list[Finding]:
     if not order or not set(order) <= set(fit.posterior.problem.model._priors):
         return [caution("modes", text, ["choose_mode"], **facts)]
     pairs = [f"{high} > {low}" for high, low in pairwise(order)]
-    pairs = [f"({pair})" for pair in pairs] if len(pairs) > 1 else pairs
-    facts |= {"order": " > ".join(order), "python": " & ".join(pairs), "study": " * ".join(pairs)}
+    facts |= {"order": " > ".join(order), "python": " & ".join(f"({own})" for own in pairs) if pairs[1:] else pairs[0]}
     arguments = ", ".join(dict.fromkeys(name.partition("[")[0] for name in order))
     return [caution("modes", f"{text} The modes only swap labels.", ["constraint"], arguments=arguments, **facts)]
 
