@@ -197,3 +197,15 @@ def test_an_sd_beside_a_value_is_its_noise():
     )
     with pytest.raises(koh.InputError, match="row 2: 'y' has no sd"):
         koh.Calibration(SLOPE, {"x": [0, 1], "y": ["3.1 ± 0.1", "2.0"]})
+
+
+def test_each_group_may_have_a_clock_of_its_own():
+    model = koh.Model(line, parameters={"a": koh.Normal(0, 10), "b": koh.Normal(0, 1e-2)})
+    tables = [{"x": [f"2020-01-{day} {hour}:00" for hour in (10, 11, 12)], "y": [1, 2, 3]} for day in (20, 25)]
+    with pytest.warns(koh.CalibrationWarning, match="origin='group'"):
+        koh.Calibration(model, tables)
+    result = run(koh.Calibration(model, tables, origin="group", noise=0.001), ess=400)
+    for asked in ({"x": ["2020-01-25 14:00"], "group": [1]}, {"x": [4 * 3600]}, {"x": pd.to_timedelta(["4h"])}):
+        assert result.predict(asked)[["x", "mean"]].iloc[0].tolist() == pytest.approx([4 * 3600, 5], abs=0.01)
+    with pytest.raises(koh.InputError, match="seconds since the start"):
+        result.predict({"x": ["2020-01-25 14:00"]})

@@ -79,6 +79,7 @@ class Calibration:
         experiments: The table of measurements, or a list of them, each of which is a group.
         group: The column whose labels tell specimens or experiments apart. The function is written for one of them.
         transform: "log", or a mapping by output, for noise, surrogate and discrepancy that act on the logarithm.
+        origin: Dates and times become seconds since the earliest of "all" rows, or of each row's own "group".
         simulations: A table of the model's runs, how many to make by Latin hypercube, or an `Emulator`. It implies a
             surrogate.
         surrogate: True or a `Surrogate`, to replace the model by a Gaussian process fitted to its runs.
@@ -106,13 +107,14 @@ class Calibration:
         device: Any = "auto",
         group: str | None = None,
         transform: Any = None,
+        origin: str = "all",
     ) -> None:
         chosen = choose_device(device)
         prepared = None
         if isinstance(simulations, Fitted):
             model, simulations, surrogate, prepared = simulations._reused(model, surrogate, standardize)
         problem, notes = build_problem(
-            model, experiments, simulations, surrogate, discrepancy, noise, standardize, group, transform
+            model, experiments, simulations, surrogate, discrepancy, noise, standardize, group, transform, origin
         )
         # An emulator was fitted to the outputs as they are.
         self._posterior = Posterior(problem, chosen, None if problem.observation.logged else prepared)

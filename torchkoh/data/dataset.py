@@ -88,3 +88,19 @@ def read_dataset(
     if (groups := experiments.groups(group, taken)) is not None:
         dataset = replace(dataset, group=group or GROUP, groups=groups[0], labels=groups[1])
     return dataset, sds
+
+
+def with_own_clocks(model: Model, dataset: Dataset) -> tuple[Model, Dataset]:
+    """Count dates and durations from each group's earliest. The inputs are then plain seconds."""
+    inputs, clocks = dataset.inputs.copy(), {}
+    for name in model._codings.keys() - model._texts.keys():
+        column = model.inputs.index(name)
+        starts = np.array([own[:, column].min() for own in dataset.histories])
+        inputs[:, column] = (inputs[:, column] - starts[dataset.members]).round(6)
+        clocks[name] = replace(model._codings[name], starts=tuple(starts.tolist()))
+    if not clocks or dataset.groups is None:
+        raise InputError(
+            "origin='group' is for groups with an input of dates or times, and these measurements lack one of "
+            "those. Remove it."
+        )
+    return model._with(_codings=model._texts, _clocks=clocks), replace(dataset, inputs=inputs)

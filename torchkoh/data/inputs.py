@@ -60,18 +60,42 @@ def read_coded(
     return column.values - coding.origin
 
 
-def read_inputs(model: Model, table: Table, taken: Sequence[str] = (), gaps: bool | Array = False) -> Array:
-    """(rows, inputs)."""
+def _elapsed(
+    table: Table, name: str, clock: Coding, taken: Sequence[str], gaps: bool | Array, groups: Array | None
+) -> Array:
+    """The seconds since a group's own start, from its time stamps or as they are."""
+    column = table.typed(name, taken, gaps=gaps)
+    known = groups is not None and groups.max() < len(clock.starts)
+    if column.kind == "number" or (column.kind == "duration" and (clock.kind == "date" or not known)):
+        return column.values
+    if not known:
+        raise InputError(
+            f"{name!r} is counted from the start of each group, so a date means something only beside the label of a "
+            "measured group. Add the groups' column, or give the seconds since the start."
+        )
+    return read_coded(table, name, clock, taken, gaps) - np.array(clock.starts)[groups]
+
+
+def read_inputs(
+    model: Model, table: Table, taken: Sequence[str] = (), gaps: bool | Array = False, groups: Array | None = None
+) -> Array:
+    """(rows, inputs). The rows' `groups` matter only where each has a clock of its own."""
     taken = [*model.inputs, *taken]
-    if not model._codings:
+    if not model._codings and not model._clocks:
         return table.numbers(model.inputs, gaps=gaps, taken=taken)
-    return np.column_stack([read_coded(table, name, model._codings.get(name), taken, gaps) for name in model.inputs])
+    columns = [
+        _elapsed(table, name, model._clocks[name], taken, gaps, groups)
+        if name in model._clocks
+        else read_coded(table, name, model._codings.get(name), taken, gaps)
+        for name in model.inputs
+    ]
+    return np.column_stack(columns)
 
 
 def with_codings(model: Model, tables: Sequence[Table], taken: Sequence[str]) -> Model:
     """The model, knowing which of its inputs are text, dates or durations in these tables."""
     codings = {name: coding_of(tables, name, [*model.inputs, *taken]) for name in model.inputs}
-    return model._with(_codings={name: coding for name, coding in codings.items() if coding})
+    return model._with(_codings={name: coding for name, coding in codings.items() if coding}, _clocks={})
 
 
 def shown(model: Model, names: Sequence[str], values: Array) -> dict[str, Array]:

@@ -15,11 +15,13 @@ class Coding:
     Attributes:
         kind: "text", "date" or "duration".
         origin: Nanoseconds since 1970 for a date, and seconds for a duration.
+        starts: The seconds from that to each group's first row, if each group has a clock of its own.
     """
 
     kind: str
     labels: tuple[str, ...] = ()
     origin: int | float = 0
+    starts: tuple[float, ...] = ()
 
     def show(self, values: Any) -> NDArray[Any]:
         """The numbers as what they stand for."""

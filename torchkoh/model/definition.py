@@ -79,6 +79,7 @@ class Model:
         self.outputs = _names("outputs", outputs)
         self.kind = require_choice("kind", kind, KINDS)
         self.workers = None if workers is None else require_count("workers", workers)
+        self._clocks: dict[str, Coding] = {}
         self._inputs_open = inputs is None and function is None
         self.inputs = self._other_arguments(required=True) if inputs is None else _names("inputs", inputs)
         if labels is not None and not isinstance(labels, Mapping):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchkoh.arrays import Array
-from torchkoh.data.dataset import Dataset, read_dataset
+from torchkoh.data.dataset import Dataset, read_dataset, with_own_clocks
 from torchkoh.data.experiments import Experiments, Source
 from torchkoh.data.histories import history_rows, holds_histories
 from torchkoh.data.inputs import with_codings
@@ -18,7 +18,7 @@ from torchkoh.data.reading import as_table, read_file, sheet_names
 from torchkoh.data.runs import HISTORY, Runs, points_outside, priors_outside, with_shared_inputs
 from torchkoh.data.scaling import distinct_rows, extent, spread
 from torchkoh.data.table import Table
-from torchkoh.errors import InputError, is_number, listing, require_flag
+from torchkoh.errors import InputError, is_number, listing, require_choice, require_flag
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.calling import PARTS
@@ -187,8 +187,7 @@ def _table_warnings(model: Model, table: Table, dataset: Dataset) -> list[Findin
         if name in model._codings and name not in model._texts and spans[:, 0].max() > spans[:, 1].max() > 0:
             text = (
                 f"{name!r} is counted in {model._codings[name]} for all groups, though some start long after others "
-                f"have ended. If each test has a clock of its own, subtract its start in the function, as in "
-                f"`{name} = {name} - {name}[0]`, or give the elapsed time as the input."
+                f"have ended. If each test has a clock of its own, count from its start with origin='group'."
             )
             notes.append(caution("groups_start_apart", text, name=name))
     if unmeasured := [name for name, rows in zip(model.outputs, dataset.present, strict=True) if not rows.any()]:
@@ -270,6 +269,7 @@ def build_problem(
     standardize: Any,
     group: Any = None,
     transform: Any = None,
+    origin: Any = "all",
 ) -> tuple[Problem, list[Finding]]:
     """Return the problem and warnings about it. Everything that can be checked is, before the model is run."""
     require_model(model)
@@ -293,9 +293,14 @@ def build_problem(
     if discrepancy is not None:
         discrepancy._require_suited(model.inputs, surrogate, model._varying)
     dataset, cell_sds = read_dataset(model, tables, group, names)
+    if require_choice("origin", origin, ("all", "group")) == "group":
+        model, dataset = with_own_clocks(model, dataset)
     outputs = transformed(dataset.outputs, logged, model.outputs, tables.place)
     observation, source = read_noise(noise, model, tables, dataset, cell_sds, logged), tables.source(names)
-    dataset = replace(dataset, outputs=outputs)
+    dataset, source = (
+        replace(dataset, outputs=outputs),
+        replace(source, units={**source.units, **dict.fromkeys(model._clocks, "s")}),
+    )
     if discrepancy is not None and discrepancy.envelope is not None:
         Envelope(discrepancy.envelope, model, dataset.inputs)
     runs, training, numerics, notes = None, None, Numerics(), _table_warnings(model, tables.tables[0], dataset)

@@ -94,13 +94,14 @@ def read_request(problem: Problem, inputs: Any, component: str, *, or_process: b
         )
     group, along = problem.dataset.group, problem.observation.along
     taken = [*model.inputs, *columns, *filter(None, [group, along])]
-    values, times = read_inputs(model, table, taken), None
+    groups = _groups(problem, table, taken)
+    values, times = read_inputs(model, table, taken, groups=groups), None
     if columns:
         needed = np.ones((len(table), len(model.outputs)), dtype=bool)
         factors = known_sds(problem.observation.sds, model.outputs, Experiments([table], None), needed, model.inputs)
     if along is not None and along not in model.inputs and table.find(along, taken) is not None:
         times = read_coded(table, along, coding_of([table], along, taken), taken)
-    points = problem.locate(values, _groups(problem, table, taken), times, rows=component != "discrepancy")
+    points = problem.locate(values, groups, times, rows=component != "discrepancy")
     extrapolates = problem.runs is not None and component != "discrepancy"
     notes = points_outside(model.inputs, problem.runs, values, "predictions") if problem.runs and extrapolates else []
     return Request(points, component, factors, notes)

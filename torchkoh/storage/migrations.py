@@ -86,6 +86,7 @@ def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
     content["problem"] |= {
         "history": False,
         "codings": {},
+        "clocks": {},
         "vectors": {},
         "envelope_is_code": False,
         "joints": [],

@@ -73,6 +73,7 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
         "labels": model.labels,
         "history": bool(model.history),
         "codings": model._codings,
+        "clocks": model._clocks,
         "vectors": model._vectors,
         "joints": [names for _, names in joint_priors(model.parameters)],
         "constraint": None if model.constraint is None else posterior.space.constraint_share,
@@ -190,7 +191,7 @@ def restore_problem(
         constraint=constraint,
         history=record["history"],
     )
-    rebuilt._codings = dict(record["codings"])
+    rebuilt._codings, rebuilt._clocks = dict(record["codings"]), dict(record["clocks"])
     settings, absent_kernels = _with_kernels(record, kernel)
     if envelope is not None:
         if not record["envelope_is_code"]:

@@ -64,7 +64,7 @@ SCHEMA: dict[str, tuple[type, str]] = {
     # Problems and results.
     "Dataset": (Dataset, "inputs outputs sides group labels groups"),
     "Source": (Source, "origins files tables lines headers units labels"),
-    "Coding": (Coding, "kind labels origin"),
+    "Coding": (Coding, "kind labels origin starts"),
     "Observation": (ObservationModel, "sds factors shared family degrees relative covariance logged along times pairs"),
     "Runs": (Runs, "inputs parameters outputs varied failed gridded histories"),
     "Surrogate": (Surrogate, "kernel ard outputs fit nugget priors inducing components"),
