@@ -30,7 +30,9 @@ def assert_as_stored(result, expected):
     for name in ("mean", "sd", "lower", "upper"):
         assert ((found[name] - stored[name]).abs() < np.where(approximate, 0.1, 1e-3) * stored["sd"]).all(), name
     assert (result.converged, result.warnings) == (expected["converged"], expected["warnings"])
-    assert (result.verdict().level, result.log_evidence) == (expected["verdict"], expected["log_evidence"])
+    # The release did not check a known covariance. That of the stored case is far smoother than its noise.
+    level = "problem" if result._fit.posterior.problem.observation.known else expected["verdict"]
+    assert (result.verdict().level, result.log_evidence) == (level, expected["log_evidence"])
 
 
 @pytest.mark.parametrize("name", RESULTS)

@@ -112,9 +112,9 @@ REMEDIES = {
     ),
     "choose_mode": _alike("Rule out by the priors those that are not physical, or measure what tells them apart."),
     "own_clock": Wordings(
-        "If each test has a clock of its own, subtract its start in the function, as in `{name} = {name} - {name}[0]`, "
-        "or give the elapsed time as the input.",
-        *["If each test has a clock of its own, give the elapsed time as the input."] * 2,
+        "If each test has a clock of its own, count from its start with origin='group'.",
+        'If each test has a clock of its own, count from its start with origin = "group".',
+        "If each test has a clock of its own, count that column from each specimen's start under Data.",
     ),
     "name_input": Wordings(
         "To use the column, name it in Model(inputs=[...]).",

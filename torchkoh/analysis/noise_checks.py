@@ -126,7 +126,7 @@ def excess(fit: Fit, scores: Scores, index: int) -> Finding | None:
     ratio = math.sqrt(np.mean(values**2))
     if ratio <= _TOO_NARROW or special.chdtrc(len(values), len(values) * ratio**2) >= _alarm(fit):
         return None
-    text = f"The errors of {output!r} are {ratio:.1f} times as large as its noise sd allows, so the intervals are too narrow."
+    text = f"The errors of {output!r} are {ratio:.1f} times as large as its stated noise allows, so the intervals are too narrow."
     return advised("excess_error", "problem", text, ["infer_noise"], output=output, ratio=ratio)
 
 
