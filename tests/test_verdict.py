@@ -81,7 +81,9 @@ def test_a_bias_is_told_from_a_drift_by_a_second_sweep_or_a_long_record():
         problem = problem_of(LINE, {"x": x, "y": random.normal(size=len(x))})
         for cause, other in (("bias", "drift"), ("drift", "bias")):
             sets = [
-                1.5 * np.sin(7 * x) + random.normal(size=len(x)) if cause == "bias" else kinds.wander(random, len(x), 0.7)
+                1.5 * np.sin(7 * x) + random.normal(size=len(x))
+                if cause == "bias"
+                else kinds.wander(random, len(x), 0.7)
                 for _ in range(30)
             ]
             causes = [pattern_findings(problem, scores_of(y, x**0, x))[0].facts["cause"] for y in sets]
@@ -177,7 +179,10 @@ def test_each_group_is_predicted_as_a_new_one():
     covariance = np.outer(x, x) * (9 + 0.25 * (which[:, None] == which)) + 0.04 * np.eye(12)
     for own in which == np.arange(4)[:, None]:
         gain = np.linalg.solve(covariance[np.ix_(~own, ~own)], covariance[np.ix_(~own, own)]).T
-        mean, sd = gain @ y[~own], np.sqrt((covariance[np.ix_(own, own)] - gain @ covariance[np.ix_(~own, own)]).diagonal())
+        mean, sd = (
+            gain @ y[~own],
+            np.sqrt((covariance[np.ix_(own, own)] - gain @ covariance[np.ix_(~own, own)]).diagonal()),
+        )
         assert (np.abs(table["mean"][own] - mean) < 4 * sd / np.sqrt(400)).all()
         np.testing.assert_allclose(table["sd"][own], sd, rtol=4 / np.sqrt(800))
         np.testing.assert_allclose(table["log_density"][own], stats.norm.logpdf(y[own], mean, sd), atol=0.4)

@@ -49,6 +49,7 @@ REMEDIES = {
         "Give the column {group!r} the role “Specimen”.",
     ),
     "offset": _alike("Add a parameter 'offset' to the model's {output!r}."),
+    "gain": _alike("Multiply the model's {output!r} by a new parameter 'gain'."),
     "vary": Wordings(
         "In the model's parameters, write {python}.",
         "Under [parameters], write {study}.",

@@ -164,7 +164,9 @@ def identical_specimens(random):
 @right
 def hierarchy(random):
     case, labels = specimens(random, 1)
-    return replace(case, parameters={"k": koh.Hierarchical(U(0, 20))}).with_columns(specimen=labels).but(group="specimen")
+    return (
+        replace(case, parameters={"k": koh.Hierarchical(U(0, 20))}).with_columns(specimen=labels).but(group="specimen")
+    )
 
 
 @right
@@ -352,7 +354,9 @@ def needless_logarithm(random):
 @mistake
 def errors_in_the_times(random):
     t = np.linspace(0, 8, 40)
-    return decay(t, 10 * np.exp(-0.5 * (t + random.normal(0, size(random, 0.05, 0.3), 40))) + random.normal(0, 0.03, 40))
+    return decay(
+        t, 10 * np.exp(-0.5 * (t + random.normal(0, size(random, 0.05, 0.3), 40))) + random.normal(0, 0.03, 40)
+    )
 
 
 @mistake

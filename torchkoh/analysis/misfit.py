@@ -137,11 +137,9 @@ def _endless_drift(fit: Fit) -> list[Finding]:
     span = max(fit.posterior.space.priors[name].support[1] for name in names)
     if max(np.median(fit.flat[:, fit.names.index(name)]) for name in names) < span / 4:
         return []
-    text = (
-        "The noise stays alike over much of the record, so it may be a bias of the model that passes for drift. The "
-        "intervals hold only if it is drift."
-    )
-    return [advised("long_drift", "caution", text, ["discrepancy"])]
+    text = "The noise stays alike over much of the record, so it may be a bias of the model that passes for drift."
+    text += " So may a parameter that differs between the groups." * (len(problem.dataset.labels) > 1)
+    return [advised("long_drift", "caution", f"{text} The intervals hold only if it is drift.", ["discrepancy"])]
 
 
 def misfit_findings(fit: Fit) -> list[Finding]:

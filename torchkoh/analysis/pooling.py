@@ -1,5 +1,6 @@
 """Whether rows that were calibrated as one come from specimens that differ, and in which parameters."""
 
+import json
 import math
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from torchkoh.analysis.scores import Scores, Test
+from torchkoh.analysis.scores import Scores
 from torchkoh.arrays import Array
 from torchkoh.data.scaling import distinct_rows
 from torchkoh.errors import listing
@@ -69,7 +70,9 @@ def labellings(problem: Problem) -> list[Labelling]:
     """Those that split the rows in different ways, the most explicit first."""
     dataset, source = problem.dataset, problem.source
     found = [Labelling("stated", f"groups of {dataset.group!r}", dataset.members)]
-    found += [Labelling("column", f"groups in the unused column {name!r}", own, name) for name, own in source.labels.items()]
+    found += [
+        Labelling("column", f"groups in the unused column {name!r}", own, name) for name, own in source.labels.items()
+    ]
     if source.tables is not None:
         found.append(Labelling("new", "files", source.tables))
     distinct: dict[bytes, Labelling] = {}
@@ -106,11 +109,10 @@ def _candidates(problem: Problem, scores: Scores) -> dict[str | int, Array]:
     return {name: direction for name, direction in found.items() if direction.any()}
 
 
-def _differing(
-    problem: Problem, scores: Scores, labelling: Labelling, alarm: float
-) -> tuple[dict[str | int, Test], Scores]:
+def _differing(problem: Problem, scores: Scores, labelling: Labelling, alarm: float) -> tuple[list[str | int], Scores]:
     """What differs between the parts, the clearest first, and the scores once that is allowed for."""
-    codes, found = labelling.codes[scores.rows], {}
+    codes = labelling.codes[scores.rows]
+    found: list[str | int] = []
     if labelling.kind == "stated" and problem.model._varying:
         scores = replace(scores, spent=scores.spent if problem.type != "A" else 0)
         for name in problem.model._varying:
@@ -124,13 +126,10 @@ def _differing(
         }
         if not tests:
             break
-        lead = (
-            _OFFSET_LEAD
-            * (scores.residuals @ scores.residuals - max(own.explained for own in tests.values()))
-            / scores.freedom
-        )
+        left = scores.residuals @ scores.residuals - max(own.explained for own in tests.values())
+        lead = _OFFSET_LEAD * left / scores.freedom
         best = max(tests, key=lambda name: tests[name].explained - lead * isinstance(name, int))
-        found[best], scores = tests[best], _freed(scores, candidates[best], codes)
+        found, scores = [*found, best], _freed(scores, candidates[best], codes)
     return found, scores
 
 
@@ -139,43 +138,47 @@ def _hierarchical(prior: Prior) -> str:
     low, middle, high = prior.quantile([0.16, 0.5, 0.84])
     if isinstance(prior, families.LogUniform | families.LogNormal):
         return f"Hierarchical(mean=Normal({math.log(middle):.4g}, {math.log(high / low) / 2:.3g}), log=True)"
-    plain = type(prior).__module__ == families.__name__ and np.isfinite(list(vars(prior).values())[:2]).all()
+    plain = type(prior).__module__ == families.__name__ and "inf" not in repr(prior)
     return (
         f"Hierarchical(mean={prior!r})" if plain else f"Hierarchical(mean=Normal({middle:.6g}, {(high - low) / 2:.3g}))"
     )
 
 
-def _finding(problem: Problem, labelling: Labelling, differing: dict[str | int, Test]) -> Finding:
+def _lines(priors: dict[str, str]) -> dict[str, str]:
+    """How to state these priors in Python and in a study. An element of a vector stands in its list."""
+    python, study = [], []
+    for name, prior in priors.items():
+        vector, quoted = name.partition("[")[0], json.dumps(prior.replace("True", "true"))
+        element = f" for the element {name} in the list of {vector!r}"
+        python.append(f"{name!r}: {prior}" if vector == name else prior + element)
+        study.append(
+            f"{name if name.isidentifier() else json.dumps(name)} = {quoted}" if vector == name else quoted + element
+        )
+    return {"python": ", ".join(python), "study": " and ".join(study), "listed": listing(priors)}
+
+
+def _finding(problem: Problem, labelling: Labelling, differing: list[str | int]) -> Finding:
     model, parts = problem.model, f"The {labelling.codes.max() + 1} {labelling.description} differ"
     if labelling.kind == "branches":
         text = f"{parts}, so the system remembers where it has been, and the model does not. Its intervals may miss."
         return advised("memory", "problem", text, ["memory"])
     priors = {name: _hierarchical(model._priors[name]) for name in differing if isinstance(name, str)}
-    offset = next((name for name in differing if isinstance(name, int)), None)
-    if offset is not None:
-        logged = offset in problem.observation.logged
-        size = problem.measured[:, offset] if logged else problem.scales.outputs[offset]
-        priors["offset"] = f"Hierarchical(mean=0, sd=HalfNormal({np.nanmedian(size):.2g}))"
+    remedies, output = {"stated": [], "column": ["group"], "new": ["label_groups", "group"]}[labelling.kind], None
+    if (index := next((name for name in differing if isinstance(name, int)), None)) is not None:
+        logged, output = index in problem.observation.logged, model.outputs[index]
+        remedies.append(added := "gain" if logged else "offset")  # An offset of the logarithm is a factor.
+        priors[added] = (
+            f"Hierarchical(mean=0, sd=HalfNormal({problem.scales.outputs[index]:.2g}){', log=True' * logged})"
+        )
     text = (
-        f"{parts} by more than the noise allows, as if each had its own {listing(priors)}. They were calibrated as one, "
-        "so the intervals are too narrow and may miss the truth."
+        f"{parts} by more than the noise allows, as if each had its own {listing(priors)}. They were calibrated as "
+        "one, so the intervals are too narrow and may miss the truth."
     )
     if labelling.kind != "stated" and problem.dataset.group is not None:
-        text += f" They serve better as groups than {problem.dataset.group!r} does."
-    remedies = {"stated": [], "column": ["group"], "new": ["label_groups", "group"]}[labelling.kind]
-    return advised(
-        "pooled",
-        "problem",
-        text,
-        [*remedies, *["offset"] * (offset is not None), "vary"],
-        group=problem.dataset.group if labelling.kind == "stated" else labelling.column,
-        names=list(priors),
-        priors=priors,
-        output=None if offset is None else model.outputs[offset],
-        listed=listing(priors),
-        python=", ".join(f"{name!r}: {prior}" for name, prior in priors.items()),
-        study=" and ".join(f'{name} = "{prior.replace("True", "true")}"' for name, prior in priors.items()),
-    )
+        text += f" The groups of {problem.dataset.group!r} do not account for that."
+    group = problem.dataset.group if labelling.kind == "stated" else labelling.column
+    facts = {"group": group, "names": list(priors), "output": output}
+    return advised("pooled", "problem", text, [*remedies, "vary"], **facts, **_lines(priors))
 
 
 def pooling_finding(problem: Problem, scores: Scores) -> tuple[Finding | None, Scores]:

@@ -126,7 +126,7 @@ def _directions(fit: Fit) -> Array:
     for member, columns in zip(moved[1:], blocks, strict=True):
         for share in (1, -0.1, 0.01, 0):  # The model is never called outside its constraint.
             member[columns] = centre[columns] + share * steps[columns]
-            if (values := as_tensor(member[None], posterior.device)).numel() and space.log_prior(values).isfinite():
+            if space.log_prior(as_tensor(member[None], posterior.device)).isfinite():
                 break
     predictor = Predictor(posterior, moved, problem.points, "model", conditioned=False)
     means = as_array(torch.cat([mean for mean, _ in predictor.moments()], 2))[:, outputs, rows]

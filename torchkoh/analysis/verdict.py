@@ -21,7 +21,8 @@ class Verdict:
     """Whether a result can be trusted.
 
     Attributes:
-        findings: The gravest first. Each has a `level` ("problem", "caution" or "note") and a `text`.
+        findings: The gravest first. Each has a `level` ("problem", "caution" or "note") and a `text`, and for
+            programs a `code` and `facts`.
     """
 
     findings: tuple[Finding, ...]
