@@ -1,13 +1,17 @@
-"""Where tensors are placed: on a stand-in device everywhere, and on CUDA where there is one.
+"""Where tensors are placed: on two stand-in devices everywhere, and on CUDA where there is one.
 
 Fake tensors on the meta device hold no values and refuse to mix with those of the CPU. Code that runs on them
-therefore makes no tensor on the wrong device, and reads no value back to the host.
+therefore makes no tensor on the wrong device, and reads no value back to the host. The device of second_device.py
+holds values, and its tests are in on_second_device.py.
 """
 
 import copy
+import subprocess
+import sys
 import types
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import gpytorch
 import numpy as np
@@ -19,7 +23,7 @@ from torch.overrides import TorchFunctionMode
 from twins import twins
 
 import torchkoh as koh
-from torchkoh.devices import choose_device
+from torchkoh.devices import choose_device, gpus
 from torchkoh.parameters.space import ParameterSpace
 from torchkoh.posterior import batch_size
 from torchkoh.posterior.posterior import Posterior
@@ -172,8 +176,22 @@ def test_a_device_that_cannot_be_used_is_refused(device, message):
         koh.Calibration(model, {"x": [1, 2], "y": [1, 2]}, device=device)
 
 
-def test_the_default_device():
-    assert choose_device("auto").type == ("cuda" if torch.cuda.is_available() else "cpu")
+@pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=[pytest.mark.slow, pytest.mark.ci])])
+def test_the_public_api_on_a_second_device(marks):
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend") or gpus():
+        pytest.skip("The second device needs a recent torch that has no accelerator of its own.")
+    file = Path(__file__).with_name("on_second_device.py")
+    done = subprocess.run([sys.executable, "-m", "pytest", "-q", "-m", marks, file], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+def test_a_small_problem_stays_on_the_cpu_and_its_report_says_why(capsys):
+    model = koh.Model(lambda x, a: a * x, parameters={"a": koh.Uniform(0, 3)})
+    result = koh.Calibration(model, {"x": [1, 2, 3], "y": [1.1, 1.9, 3.1]}, noise=0.1).run(ess=400, seed=0)
+    reason = result.settings["device_reason"]
+    assert result.settings["device"] == "cpu" and ("small" if gpus() else "no GPU") in reason
+    assert f"computing on cpu, because {reason}." in capsys.readouterr().err and reason in result.report()
 
 
 def test_batches_on_a_gpu_follow_its_free_memory(monkeypatch):

@@ -165,6 +165,24 @@ def test_a_failure_costs_its_own_set(function):
     np.testing.assert_allclose(evaluate(caller)[:, 0], np.sqrt(np.where(A < 1.8, 1.8 - A, np.nan)) * X)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, a, b: a / (1 + 1j * b * (x - 0.5)),
+        lambda x, a, b: a * np.exp(1j * b * x),
+        lambda x, a, b: a * torch.exp(1j * b * x),
+        lambda x, a, b: complex(a, b * math.fabs(x)),
+    ],
+)
+def test_complex_values_for_a_real_output_are_refused_as_such(function):
+    with pytest.raises(InputError, match=r"complex values for 'y' at every trial.*'y.real' and 'y.imag'"):
+        prepare(function)
+
+
+def test_a_complex_type_with_real_values_is_accepted():
+    np.testing.assert_allclose(evaluate(prepare(lambda x, a, b: a * np.exp(-b * x) + 0j)[0])[:, 0], DECAY)
+
+
 class SolverError(Exception):
     pass
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchkoh.analysis.questions import prior_table
 from torchkoh.analysis.surrogate_checks import surrogate_faults
-from torchkoh.devices import choose_device
+from torchkoh.devices import choose_device, is_automatic
 from torchkoh.errors import InputError, require_count, require_flag, require_positive, require_seed, warn
 from torchkoh.files import as_path
 from torchkoh.findings import caution
@@ -25,6 +25,7 @@ from torchkoh.inference.session import Sampler, Session, Update
 from torchkoh.model.definition import Model
 from torchkoh.parameters.prior import Prior
 from torchkoh.posterior.density import Density
+from torchkoh.posterior.device_choice import on_suitable_device
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import build_problem
 from torchkoh.reporting.progress import Progress
@@ -87,7 +88,7 @@ class Calibration:
             shared by the outputs; a string names a column of known sds; a mapping gives any of these by output.
         standardize: Whether to centre and scale inside, so that units do not matter. False is the paper's model
             to the letter: raw distances and a zero mean.
-        device: Where to compute. "auto" is CUDA if there is one.
+        device: Where to compute. "auto" is the CPU, but for the run of a large problem in batches if there is a GPU.
 
     Raises:
         InputError: If anything stated cannot be used.
@@ -107,7 +108,7 @@ class Calibration:
         group: str | None = None,
         transform: Any = None,
     ) -> None:
-        chosen = choose_device(device)
+        chosen, self._automatic = choose_device(device), is_automatic(device)
         prepared = None
         if isinstance(simulations, Fitted):
             model, simulations, surrogate, prepared = simulations._reused(model, surrogate, standardize)
@@ -217,21 +218,25 @@ class Calibration:
         said = {note.text for note in self._notes}
         with ExitStack() as stack:
             observers: list[Callable[[Update], None]] = []
-            posterior, records = self._posterior, None
+            posterior, reason, records = self._posterior, "it was asked for", None
+            if self._automatic:
+                posterior, reason = on_suitable_device(posterior, batched=sampler._batched)
             if directory is not None:
                 settings = run_settings(sampler, ess, seed)
-                records = _Records(stack, as_path("directory", directory), self._posterior, settings, overwrite)
+                records = _Records(stack, as_path("directory", directory), posterior, settings, overwrite)
                 if (fit := records.finished(progress)) is not None:
                     warn(finding for finding in fit.findings if finding.text not in said)
                     return Result(fit)
                 posterior, seed, observers = records.store.posterior, records.store.seed, [records.start_log(limit)]
             observers += self._observers
             if progress:
+                print(f"torchkoh: computing on {posterior.device}, because {reason}.", file=sys.stderr)
                 observers.append(stack.enter_context(closing(Progress())))
             session = Session(posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
             if records is not None:
                 records.store.attach(session)
             fit = run_sampler(session, sampler)
+            fit.settings |= {"device": str(posterior.device), "device_reason": reason}
             if self.surrogate_fit and not fit.settings["stopped"]:
                 fit.findings += surrogate_faults(fit)
             fit.findings += self._notes

@@ -134,6 +134,7 @@ class Emcee(Sampler):
     thinning: int = 1
     moves: Any = None
     ensembles: int = 4
+    _batched = True
 
     def __post_init__(self) -> None:
         for name, least in {"steps": 4, "walkers": 4, "burn_in": 0, "thinning": 1, "ensembles": 2}.items():

@@ -148,6 +148,9 @@ class Session:
 class Sampler(ABC):
     """An inference engine. Subclass it, and pass an instance as `run(method=...)`."""
 
+    _batched = False
+    """Whether it is known to evaluate many points at once, without which a GPU is of no use."""
+
     @abstractmethod
     def sample(self, session: Session) -> Draws:
         """Draw from `session.density`."""

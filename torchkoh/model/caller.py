@@ -14,6 +14,7 @@ from torch import Tensor
 from torchkoh.arrays import Array, as_array, as_index, as_tensor
 from torchkoh.model.calling import Calls, Layout, Library, is_numerical_failure, never
 from torchkoh.model.definition import Model
+from torchkoh.model.placement import Placement
 from torchkoh.model.pool import WorkerPool
 
 
@@ -27,6 +28,7 @@ class Caller:
         spread_constant: Whether an output came back as one value for many inputs.
         divide: Whether a batch that raises is halved until the sets at fault are found.
         pool: What shares separate calls among processes, if anything does.
+        placement: Where the function is given tensors. Its values are copied to the device of the parameters.
     """
 
     model: Model
@@ -37,6 +39,7 @@ class Caller:
     spread_constant: bool = False
     divide: bool = True
     pool: WorkerPool | None = field(default=None, compare=False)
+    placement: Placement = field(default_factory=Placement, compare=False)
 
     @property
     def batched(self) -> bool:
@@ -46,7 +49,7 @@ class Caller:
     def calls(self) -> Calls:
         model = self.model
         arguments = (*model.inputs, *model.parameters)
-        return Calls(model._called, arguments, model.outputs, self.library, self.layout)
+        return Calls(model._called, arguments, model.outputs, self.library, self.layout, self.placement)
 
     @contextmanager
     def one_run(self, doubts: list[str], pause: Callable[[], None] = never) -> Iterator[None]:
@@ -76,7 +79,7 @@ class Caller:
         if not len(parameters):
             return self._failed(0, len(inputs), parameters.device)
         tracked = torch.is_grad_enabled() and (parameters.requires_grad or inputs.requires_grad)
-        if not self.batched and (self.library == "numpy" or (parameters.is_cpu and not tracked)):
+        if not self.batched and (self.library == "numpy" or not tracked):
             return as_tensor(self._separately(as_array(inputs), as_array(parameters)), parameters.device)
         convert: Any = as_array if self.library == "numpy" else (lambda values: values)
         given, sets = convert(inputs), convert(parameters)

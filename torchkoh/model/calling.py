@@ -8,13 +8,16 @@ import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchkoh.errors import InputError, listing
+from torchkoh.faults import MixedDevicesError, is_driver_error, is_machine_fault, is_misplacement, is_out_of_memory
+from torchkoh.model.placement import Placement
 
 
 class ShapeError(InputError):
@@ -25,7 +28,7 @@ class EmptyOutputError(ShapeError):
     """The function returned no values, as a solver does when it stops before the first input."""
 
 
-_MISUSE = (TypeError, AttributeError, NameError, KeyError, ImportError, NotImplementedError, MemoryError)
+_MISUSE = (TypeError, AttributeError, NameError, KeyError, ImportError, NotImplementedError)
 _MISUSE_TEXTS = ("ambiguous", "only one element tensors", "cannot be converted to Scalar", "requires grad")
 """NumPy and torch raise these misuses as `ValueError` and `RuntimeError`, so only their texts tell them apart."""
 
@@ -33,12 +36,13 @@ _MISUSE_TEXTS = ("ambiguous", "only one element tensors", "cannot be converted t
 def rejects_arguments(error: Exception) -> bool:
     """Whether a call that has not yet worked could do so with arguments of another shape or library."""
     misshapen = isinstance(error, ValueError) and any(text in str(error) for text in ("sequence", *_MISUSE_TEXTS))
-    return misshapen or isinstance(error, TypeError | AttributeError)
+    return misshapen or isinstance(error, TypeError | AttributeError) or is_misplacement(error)
 
 
 def is_numerical_failure(error: Exception) -> bool:
-    """Tell a solver's failure at one parameter set from a function that cannot take these arguments."""
-    return not isinstance(error, _MISUSE) and not any(text in str(error) for text in _MISUSE_TEXTS)
+    """Tell a solver's failure at one parameter set from a function that cannot take these arguments, or a machine's."""
+    misuse = isinstance(error, _MISUSE) or any(text in str(error) for text in _MISUSE_TEXTS)
+    return not misuse and not is_machine_fault(error)
 
 
 PARTS = (".real", ".imag")
@@ -100,14 +104,20 @@ def split_outputs(returned: Any, outputs: Sequence[str], rows: int) -> list[Any]
     return parts
 
 
-def real_numbers(name: str, part: Any) -> Any:
-    """One output as a tensor if it is one, and otherwise as an array, with NaN in place of complex values."""
+def real_numbers(name: str, part: Any, complex_outputs: set[str]) -> Any:
+    """One output as a tensor if it is one, and otherwise as an array. Complex values become NaN, and are noted."""
     if hasattr(part, "detach"):
-        return part.real.where(part.imag == 0, math.nan) if part.is_complex() else part
+        if not part.is_complex():
+            return part
+        complex_outputs.update([name] * bool((part.imag.abs() > 0).any()))
+        return part.real.where(part.imag == 0, math.nan)
     values = np.asarray(part)
     if values.dtype.kind not in "fiubc":
         raise ShapeError(f"The model's output {name!r} is {values.tolist()!r:.60}. Return numbers.")
-    return np.where(values.imag == 0, values.real, math.nan) if values.dtype.kind == "c" else values
+    if values.dtype.kind != "c":
+        return values
+    complex_outputs.update([name] * bool((np.abs(values.imag) > 0).any()))
+    return np.where(values.imag == 0, values.real, math.nan)
 
 
 def check_shape(name: str, found: tuple[int, ...], shape: tuple[int, int], *, batch_axis: bool) -> bool:
@@ -159,18 +169,29 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Calls:
-    """A function in one calling convention. `arguments` names its inputs and then its parameters."""
+    """A function in one calling convention.
+
+    Attributes:
+        arguments: The names of its inputs and then its parameters.
+        placement: Where it is given tensors.
+        complex_outputs: The real outputs for which it has returned complex values.
+    """
 
     function: Callable[..., Any]
     arguments: tuple[str, ...]
     outputs: tuple[str, ...]
     library: Library
     layout: Layout
+    placement: Placement = field(default_factory=Placement, compare=False)
+    complex_outputs: set[str] = field(default_factory=set, compare=False)
 
-    def _copies(self, rows: Any) -> list[Any]:
-        if self.library == "torch":
-            return list(sys.modules["torch"].unbind_copy(rows))  # One operation, however many the parameters.
-        return [row.copy() if row.ndim else row for row in rows]
+    def _call(self, inputs: Any, parameters: Any, device: str | None = None) -> Any:
+        if device is None:
+            values = [row.copy() if row.ndim else row for rows in (inputs, parameters) for row in rows]
+        else:  # One operation, however many the parameters.
+            unbind = sys.modules["torch"].unbind_copy
+            values = [*unbind(inputs.to(device)), *unbind(parameters.to(device))]
+        return self.function(**dict(zip(self.arguments, values, strict=True)))
 
     def once(self, inputs: Any, parameters: Any) -> tuple[list[Any], bool]:
         """Call it with copies, so that a function which changes its arguments in place does no harm.
@@ -185,10 +206,11 @@ class Calls:
             columns = parameters.swapaxes(0, 2).swapaxes(1, 2)
         else:
             columns = parameters.T[..., None] if parameters.ndim == 2 else parameters
-        values = self._copies(inputs.T if inputs.ndim == 2 else inputs) + self._copies(columns)
-        returned = self.function(**dict(zip(self.arguments, values, strict=True)))
+        call = partial(self._call, inputs.T if inputs.ndim == 2 else inputs, columns)
+        returned = self.placement(call) if self.library == "torch" else call()
         shape = (len(parameters) if parameters.ndim > 1 else 1, len(inputs) if inputs.ndim == 2 else 1)
-        parts, constant = list(map(real_numbers, self.outputs, split_outputs(returned, self.outputs, shape[1]))), False
+        found = zip(self.outputs, split_outputs(returned, self.outputs, shape[1]), strict=True)
+        parts, constant = [real_numbers(name, part, self.complex_outputs) for name, part in found], False
         for name, part in zip(self.outputs, parts, strict=True):
             constant |= check_shape(name, part.shape, shape, batch_axis=parameters.ndim > 1)
         return parts, constant
@@ -269,6 +291,8 @@ class SparingCalls:
                 with np.errstate(all="ignore"), _without_gradients():
                     self.spread_constant |= way.fill(values, inputs, parameters)
             except Exception as error:
+                if is_driver_error(error) or is_out_of_memory(error):
+                    raise
                 # With arguments that have worked before, these two are a failure of the run itself.
                 ambiguous = isinstance(error, IndexError) or (
                     way.library == "torch" and isinstance(error, RuntimeError)
@@ -280,4 +304,4 @@ class SparingCalls:
                 # Another branch of the function may yet need another convention.
                 self._ways, self._proven = [way, *(other for other in ways if other is not way)], True
                 return values
-        raise errors[0]
+        raise next((error for error in errors if isinstance(error, MixedDevicesError)), errors[0])

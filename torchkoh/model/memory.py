@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from torchkoh.arrays import Array
+from torchkoh.faults import is_driver_error
 from torchkoh.model.calling import SparingCalls
 from torchkoh.model.definition import Model
 
@@ -55,7 +56,9 @@ class MemoryTrial:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 return self._calls(inputs, parameters)
-        except Exception:  # The user did not ask for this call. A real fault shows again in the calls that count.
+        except Exception as error:  # The user did not ask for this call. A real fault shows again in those that count.
+            if is_driver_error(error):
+                raise
             return None
 
     def _differ(self, first: Array, second: Array, whole: Array, share: float) -> bool:

@@ -91,6 +91,7 @@ class WorkerPool:
         expected = len(sets) * self._seconds / max(self._sets, 1)
         cost = LEAST_SECONDS + _SECONDS_PER_BYTE * (self._bytes + inputs.nbytes) * self.workers
         worthwhile = self.workers > 1 and len(sets) >= _LEAST_SETS and expected >= cost
+        worthwhile &= calls.placement.device == "cpu"  # Each worker would take its own share of a GPU's memory.
         if worthwhile and self._forgone + expected >= START_SECONDS:
             if (outcome := self._attempt(calls, inputs, sets)) is not None:
                 return outcome

@@ -10,12 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkoh.arrays import as_tensor
+from torchkoh.arrays import CPU, as_tensor
 from torchkoh.errors import InputError, alert
+from torchkoh.faults import MixedDevicesError, is_driver_error
 from torchkoh.findings import Finding, caution
 from torchkoh.model.caller import Caller
 from torchkoh.model.calling import ARRAYS, SCALARS, Convention, Layout, Library, ShapeError
 from torchkoh.model.definition import Model
+from torchkoh.model.placement import Placement
 from torchkoh.model.pool import WorkerPool, pack, worker_count
 
 _BATCHED: dict[str, tuple[tuple[Library, bool], ...]] = {
@@ -98,13 +100,13 @@ class RuntimeEstimate:
 
 
 class _Probe:
-    """Trial calls at a few parameter sets from the prior."""
+    """Trial calls at a few parameter sets from the prior. They start on the CPU, so all devices call a model alike."""
 
     def __init__(self, model: Model, inputs: Tensor) -> None:
         # A batch as long as another axis would hide a transposed result.
         count = next(size for size in (7, 11, 13) if size not in (len(inputs), len(model.outputs)))
-        self.model, self.inputs = model, inputs
-        self.parameters = as_tensor(model._trial_sets(count), inputs.device)
+        self.model, self.inputs = model, inputs.to(CPU)
+        self.parameters = as_tensor(model._trial_sets(count))
         self.errors: list[Exception] = []
         self.runtime = RuntimeEstimate()
 
@@ -117,6 +119,8 @@ class _Probe:
                     warnings.simplefilter("ignore")
                     parts.append(caller(*(part.clone().requires_grad_(tracked) for part in (self.inputs, sets))))
             except Exception as error:  # Any exception of the user's code only rules this convention out.
+                if is_driver_error(error):
+                    raise
                 self.errors.append(error)
                 return None
             if parts[-1].isfinite().any():
@@ -125,7 +129,23 @@ class _Probe:
         if caller.first_error and not values.isfinite().any():
             self.errors.append(caller.first_error)
             return None
+        if (refusal := self._always_complex(caller, values)) is not None:
+            self.errors.append(refusal)
+            return None
         return replace(caller, first_error=None, divide=True), values.detach()
+
+    def _always_complex(self, caller: Caller, values: Tensor) -> ShapeError | None:
+        """One of several outputs may be complex in the few rows in which it was not measured."""
+        failed, forgiven = values.isnan().double().mean(-1), 0.5 * (len(self.model.outputs) > 1)
+        for name, shares in zip(self.model.outputs, failed.T, strict=True):
+            if name in caller.calls.complex_outputs and (shares > forgiven).all():
+                return ShapeError(
+                    f"The model returned complex values for {name!r} at every trial, but its measurements are real. "
+                    f"If they are complex, give them in two columns, '{name}.real' and '{name}.imag', or in cells such "
+                    "as 1+2j. Otherwise return what was measured, such as the magnitude or the real part, or narrow "
+                    "the priors to where the model is real."
+                )
+        return None
 
     def first(self, conventions: Sequence[Convention]) -> tuple[Caller, Tensor] | None:
         return next(filter(None, (self.attempt(*convention) for convention in conventions)), None)
@@ -177,12 +197,33 @@ class _Probe:
                 warnings.simplefilter("ignore")
                 tracked = self.parameters.clone().requires_grad_()
                 terms = torch.autograd.grad(total(tracked).sum(), tracked)[0] * step
-        except (RuntimeError, TypeError):
+        except (RuntimeError, TypeError) as error:
+            if is_driver_error(error):
+                raise
             return False
         numerical = (total(self.parameters + step) - total(self.parameters - step)) / 2
         close = (terms.sum(1) - numerical).abs() <= 1e-3 * terms.abs().sum(1) + 1e-13 * values[0].numel()
         usable = finite.flatten(1).all(1)
         return bool(usable.any() and (usable & ~close).sum() <= usable.sum() // 5)
+
+
+def placed(caller: Caller, inputs: Tensor) -> Caller:
+    """The caller for a likelihood on the device of these inputs. A batched function goes there too, if it can."""
+    if caller.library != "torch" or not caller.batched or caller.placement.device == str(inputs.device):
+        return caller
+    moved = replace(caller, placement=Placement(str(inputs.device)))
+    sets, trial = as_tensor(caller.model._trial_sets(3), inputs.device), replace(moved, divide=False)
+    try:
+        with warnings.catch_warnings(), torch.enable_grad():
+            warnings.simplefilter("ignore")
+            values = trial(inputs, tracked := sets.clone().requires_grad_(caller.differentiable))
+            if caller.differentiable:
+                torch.autograd.grad(values.sum(), tracked)
+            return moved if agree(values.detach(), replace(caller)(inputs, sets).detach()) else caller
+    except Exception as error:  # Any exception of the user's code only rules this device out.
+        if is_driver_error(error):
+            raise
+        return caller
 
 
 def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[Finding]]:
@@ -221,6 +262,9 @@ def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[Finding]]:
         return probe.check(*found), []
     if wrong_shape is not None:
         raise InputError(str(wrong_shape)) from None
+    for error in probe.errors:
+        if isinstance(error, MixedDevicesError):
+            raise error
     causes = dict.fromkeys(f"{type(error).__name__}: {error}".rstrip(".") for error in probe.errors)
     raise InputError(
         f"The model (kind={model.kind!r}) failed in every way that it was called, at parameter values from its "

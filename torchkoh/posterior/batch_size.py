@@ -1,6 +1,8 @@
 """How much work one evaluation is, and so how many go in a batch."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -8,10 +10,12 @@ import torch
 from torchkoh.data.scaling import distinct_rows
 from torchkoh.devices import free_bytes
 from torchkoh.errors import InputError
+from torchkoh.faults import is_out_of_memory
 from torchkoh.posterior.likelihood import Likelihood
 from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.structure import structure_of
 
+Part = TypeVar("Part")
 _CACHED_NUMBERS = 2**19
 """On a CPU, tensors of this many numbers stay in the cache, which is faster than larger batches are."""
 _MOST_NUMBERS = 3 * 2**20
@@ -20,6 +24,8 @@ _COPIES = 16
 """How many tensors of a covariance's size are alive during an evaluation with its gradient."""
 _SHARED_COLUMNS = 1200
 """A factor that a batch shares is read from memory once, so it should solve at least this many columns."""
+_LITTLE_BYTES = 2**27
+"""Needs below this are not checked against the free memory."""
 
 
 _OVERHEAD, _NUMBERS_A_MICROSECOND, _OPERATIONS_A_MICROSECOND, _SEPARATE_CALL = 0.3, 100, 25_000, 500
@@ -33,10 +39,12 @@ class Workload:
     Attributes:
         batch: How many members to evaluate at once.
         microseconds: The rough cost of one member of a batch on a CPU.
+        movable: The part of that cost which is spent on tensors, and so could be a GPU's.
     """
 
     batch: int
     microseconds: float
+    movable: float = 0.0
 
 
 def require_memory(problem: Problem, device: torch.device) -> None:
@@ -53,10 +61,10 @@ def require_memory(problem: Problem, device: torch.device) -> None:
     needed = 8 * (sites + runs) ** 2 * (measured.inputs.shape[1] + _COPIES / 2 * matrices)
     if problem.stacked:  # One matrix over all the values takes the place of most copies of each output's own.
         needed += 8 * _COPIES / 2 * measured.count**2 - 8 * (_COPIES / 2 - 2) * matrices * sites**2
-    if needed > 2**28 and needed > (free := free_bytes(device)):
+    if needed > _LITTLE_BYTES and needed > (free := free_bytes(device)):
         raise InputError(
             f"Covariances over {sites:,} distinct measured inputs and {runs:,} runs, for {outputs:,} output(s), "
-            f"need about {needed / 1e9:,.0f} GB, and {free / 1e9:,.0f} GB is free. Average the measurements, "
+            f"need about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. Average the measurements, "
             "use Surrogate(fit='modular') with fewer inducing points or outputs='shared', or use type A, which "
             "needs no covariance."
         )
@@ -64,11 +72,37 @@ def require_memory(problem: Problem, device: torch.device) -> None:
 
 def _batch(numbers: float, least: int, device: torch.device, covariance: bool = True) -> int:
     """The many small operations around a covariance cost more than leaving the cache does, so it doubles a batch."""
-    if device.type == "cuda":
-        # A power of two stays the same when the free memory changes a little.
-        return 2 ** int(np.clip(np.log2(free_bytes(device) / (2 * 8 * _COPIES * numbers)), 0, 16))
-    cached = (1 + covariance) * _CACHED_NUMBERS / numbers
-    return int(min(max(cached, min(least, _MOST_NUMBERS / numbers), 1), 2**14))
+    cached, needed = (1 + covariance) * _CACHED_NUMBERS / numbers, 8 * _COPIES * numbers
+    batch = 2**16 if device.type == "cuda" else int(min(max(cached, min(least, _MOST_NUMBERS / numbers), 1), 2**14))
+    if device.type != "cuda" and batch * needed <= _LITTLE_BYTES:
+        return batch
+    # A power of two stays the same when the free memory changes a little.
+    return min(batch, 2 ** int(np.log2(max(free_bytes(device) / (2 * needed), 1))))
+
+
+def in_batches(
+    compute: Callable[[slice], Part], count: int, batch: int, halved: Callable[[int], None] = lambda _: None
+) -> Iterator[Part]:
+    """Compute `count` members, some at a time. A batch that runs out of memory is halved, and `halved` is told."""
+    start = 0
+    while True:
+        size = min(batch, count - start)
+        try:
+            part = compute(slice(start, start + size))
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            if size <= 1:
+                raise InputError(
+                    f"The memory ran out for a single parameter set ({str(error)[:200] or 'MemoryError'}). Free some "
+                    "or ask for more, use device='cpu' in place of a GPU, average the measurements, or predict at "
+                    "fewer inputs."
+                ) from error
+            halved(batch := size // 2)
+            continue
+        yield part
+        if (start := start + size) == count:
+            return
 
 
 def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
@@ -94,4 +128,5 @@ def workload_of(likelihood: Likelihood, device: torch.device) -> Workload:
     batch, calls = _batch(max(cost.numbers, 1), least, device, bool(slots)), 1 + 2 * directions
     if not simulator.batched:
         microseconds, batch = microseconds + _SEPARATE_CALL * calls * simulator.calls, min(batch, max(64 // calls, 8))
-    return Workload(batch, microseconds)
+    movable = cost.numbers / _NUMBERS_A_MICROSECOND + cost.operations / _OPERATIONS_A_MICROSECOND
+    return Workload(batch, microseconds, movable)

@@ -128,13 +128,15 @@ class Density:
             values, log_prior, rest = self._constrain(tensor)
             priors, likelihoods = as_array(log_prior), np.full(len(tensor), -math.inf)
             wanted = log_prior > floor if rest is None else (log_prior > floor) & rest.isfinite()
-            rows, batch = np.flatnonzero(as_array(wanted)), self._posterior.workload.batch
+            rows = np.flatnonzero(as_array(wanted))
             values = values if len(rows) == len(values) else values[wanted]
-            for start in range(0, len(rows), batch):
+
+            def evaluate(some: slice) -> tuple[Array, tuple[Tensor, Tensor]]:
                 self._pause()
-                chosen = rows[start : start + batch]
                 with lending(self._buffers):
-                    found = self._posterior.likelihood(values[start : start + batch])
+                    return rows[some], self._posterior.likelihood(values[some])
+
+            for chosen, found in self._posterior.in_batches(evaluate, len(rows)) if len(rows) else ():
                 likelihoods[chosen], model_failed = map(as_array, found)
                 self._count(np.reshape(points, tensor.shape), chosen, likelihoods[chosen], model_failed)
         return priors, likelihoods if rest is None else likelihoods + as_array(rest)
@@ -157,14 +159,21 @@ class Density:
         self._tally.evaluations += len(points)
         return (log_prior + self._posterior.likelihood(values)[0]).nan_to_num(-math.inf, -math.inf, -math.inf)
 
+    def _joined(self, evaluate: Callable[[Tensor], Sequence[Tensor]], points: Array) -> list[Array]:
+        """Each of the results of a function of points, which is given them a batch at a time."""
+        tensor = self._tensor(points)
+
+        def some(rows: slice) -> list[Array]:
+            self._pause()
+            return [as_array(part) for part in evaluate(tensor[rows])]
+
+        return [np.concatenate(parts) for parts in zip(*self._posterior.in_batches(some, len(tensor)), strict=True)]
+
     def _log_densities(self, points: Array, *, jacobian: bool = True) -> Array:
         """The log density without counting failures, for optimisers, which stray on purpose."""
-        log_densities = []
         with torch.no_grad():
-            for part in self._tensor(points).split(self._posterior.workload.batch):
-                self._pause()
-                log_densities.append(as_array(self._log_density(part, jacobian=jacobian)))
-        return np.concatenate(log_densities).reshape(points.shape[:-1])
+            (log_densities,) = self._joined(lambda part: [self._log_density(part, jacobian=jacobian)], points)
+        return log_densities.reshape(points.shape[:-1])
 
     def gradient(self, points: Array, *, jacobian: bool = True) -> tuple[Array, Array]:
         """Return the log density and its gradient, which is zero where it cannot be computed.
@@ -173,29 +182,28 @@ class Density:
         """
         if not self.differentiable:
             return self._differences(self._tensor(points).cpu().numpy(), jacobian)
-        log_densities, gradients = [], []
-        for part in self._tensor(points).split(self._posterior.workload.batch):
-            self._pause()
-            with torch.enable_grad():
-                tracked = part.detach().requires_grad_()
-                log_density = self._log_density(tracked, jacobian=jacobian)
-                gradients.append(as_array(torch.autograd.grad(log_density.sum(), tracked)[0]))
-            log_densities.append(as_array(log_density))
-        return np.concatenate(log_densities), np.nan_to_num(np.concatenate(gradients), nan=0, posinf=0, neginf=0)
+
+        def evaluate(part: Tensor) -> list[Tensor]:
+            log_density = self._log_density(tracked := part.detach().requires_grad_(), jacobian=jacobian)
+            return [log_density, torch.autograd.grad(log_density.sum(), tracked)[0].nan_to_num(0, 0, 0)]
+
+        with torch.enable_grad():
+            log_densities, gradients = self._joined(evaluate, points)
+        return log_densities, gradients
 
     def _tempered_gradient(self, points: Array, temperature: float) -> tuple[Array, Array, Array]:
         """The log prior, the log likelihood, and the gradient of the first plus a multiple of the second."""
-        parts = []
-        for part in self._tensor(points).split(self._posterior.workload.batch):
-            self._pause()
-            with torch.enable_grad():
-                values, log_prior, rest = self._constrain(tracked := part.detach().requires_grad_())
-                log_likelihood = self._posterior.likelihood(values)[0]
-                log_likelihood = log_likelihood if rest is None else log_likelihood + rest
-                (gradient,) = torch.autograd.grad((log_prior + temperature * log_likelihood).sum(), tracked)
-            parts.append([as_array(own) for own in (log_prior, log_likelihood, gradient.nan_to_num(0, 0, 0))])
+
+        def evaluate(part: Tensor) -> list[Tensor]:
+            values, log_prior, rest = self._constrain(tracked := part.detach().requires_grad_())
+            log_likelihood = self._posterior.likelihood(values)[0]
+            log_likelihood = log_likelihood if rest is None else log_likelihood + rest
+            (gradient,) = torch.autograd.grad((log_prior + temperature * log_likelihood).sum(), tracked)
+            return [log_prior, log_likelihood, gradient.nan_to_num(0, 0, 0)]
+
+        with torch.enable_grad():
+            log_priors, log_likelihoods, gradients = self._joined(evaluate, points)
         self._tally.evaluations += len(points)
-        log_priors, log_likelihoods, gradients = map(np.concatenate, zip(*parts, strict=True))
         return log_priors, log_likelihoods, gradients
 
     def _tempered_differences(self, points: Array, temperature: float, axes: Array) -> tuple[Array, Array, Array]:

@@ -93,13 +93,17 @@ class _Pilot:
 
     def tables(self, shared: Array, own: Array) -> Array:
         """The model's mean, (..., outputs, rows), for shared (..., count) and own (..., groups, varying) parameters."""
-        shape, parts = np.broadcast_shapes(shared.shape[:-1], own.shape[:-2]), []
+        shape = np.broadcast_shapes(shared.shape[:-1], own.shape[:-2])
         shared = np.broadcast_to(shared, (*shape, shared.shape[-1])).reshape(math.prod(shape), -1)
         own = np.broadcast_to(own, (*shape, *own.shape[-2:])).reshape(-1, *own.shape[-2:])
-        for values in self.values(shared, own).split(self.posterior.workload.batch):
+        values = self.values(shared, own)
+
+        def means(rows: slice) -> Array:
             self.pause()
-            table, field, _ = self.posterior.simulator.respond(values)
-            parts.append(as_array(cast(Tensor, table if field is None else field.project(self.sites).mean)))
+            table, field, _ = self.posterior.simulator.respond(values[rows])
+            return as_array(cast(Tensor, table if field is None else field.project(self.sites).mean))
+
+        parts = list(self.posterior.in_batches(means, len(values)))
         return np.concatenate(parts).reshape(*shape, *self.dataset.present.shape)
 
     def residuals(self, tables: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """A problem made ready to evaluate on a device, and data made up from it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -19,7 +19,7 @@ from torchkoh.findings import Finding, caution
 from torchkoh.observations.model import Drift
 from torchkoh.parameters.prior import Prior
 from torchkoh.parameters.space import ParameterSpace
-from torchkoh.posterior.batch_size import require_memory, workload_of
+from torchkoh.posterior.batch_size import Part, in_batches, require_memory, workload_of
 from torchkoh.posterior.likelihood import Likelihood
 from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.structure import choose_solvers, needs_variances
@@ -118,11 +118,23 @@ class Posterior:
         prepared = self.simulator.prepared
         return Posterior(problem, self.device, prepared if same else Prepared(prepared.caller, prepared.fit))
 
+    def on(self, device: torch.device) -> "Posterior":
+        """The same posterior on another device, without probing the model or refitting."""
+        return Posterior(self.problem, device, self.simulator.prepared, priors=self.space.priors)
+
+    def in_batches(self, compute: Callable[[slice], Part], count: int, most: float = math.inf) -> Iterator[Part]:
+        """Work through so many values of the unknowns. A batch that has run out of memory stays halved."""
+
+        def halved(batch: int) -> None:
+            self.workload = replace(self.workload, batch=batch)
+
+        return in_batches(compute, count, int(min(self.workload.batch, most)), halved)
+
     def log_likelihood(self, values: Tensor) -> Tensor:
         """Map values (batch, unknowns) in the user's units to log densities, a part at a time."""
         if not len(values):
             return values.sum(1)
-        densities = torch.cat([self.likelihood(part)[0] for part in values.split(self.workload.batch)])
+        densities = torch.cat(list(self.in_batches(lambda rows: self.likelihood(values[rows])[0], len(values))))
         return densities.masked_fill(self.space.impossible(values), -math.inf)
 
     def noise_scales(self, values: Array) -> Array:

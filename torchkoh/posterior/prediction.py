@@ -15,6 +15,7 @@ from torchkoh.model.memory import is_timed
 from torchkoh.model.probing import agree
 from torchkoh.observations.distributions import Gaussian
 from torchkoh.observations.mixtures import Mixtures
+from torchkoh.posterior.batch_size import Part, in_batches
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.solvers.base import Conditional
 from torchkoh.solvers.dense import Unconditioned
@@ -115,8 +116,10 @@ class Predictor:
         partial = mean.shape[-1] == len(self.inputs) or self._is_pointwise(rows)
         inputs, kept = (self.inputs[rows], slice(None)) if partial else (self.inputs, rows)
         batch = max(_WORKING_NUMBERS // (self.outputs * len(inputs)), 1)
-        for values, part in zip(self.values.split(batch), mean.split(batch), strict=True):
-            part.add_(self.simulator.at(values, inputs)[..., kept])
+        for draws, table in in_batches(
+            lambda some: (some, self.simulator.at(self.values[some], inputs)), len(mean), batch
+        ):
+            mean[draws].add_(table[..., kept])
 
     def noise_scales(self, values: Tensor, mean: Tensor, rows: slice = slice(None)) -> Tensor:
         """The scale of the noise about these means."""
@@ -135,17 +138,17 @@ class Predictor:
             for start, part in zip(accumulate(map(len, inputs), initial=0), inputs, strict=False):
                 yield solver.layout.outputs, start, solution.condition(self.fields, part)
 
-    def _batches(self, numbers: int) -> Sequence[Tensor]:
-        """The draws in parts, if each needs this many numbers."""
-        return self.values.split(min(self.posterior.workload.batch, max(_WORKING_NUMBERS // max(numbers, 1), 1)))
+    def _in_batches(self, compute: Callable[[slice], Part], numbers: int) -> Iterator[Part]:
+        """Work through the draws, if each needs this many numbers."""
+        return self.posterior.in_batches(compute, len(self.values), max(_WORKING_NUMBERS // max(numbers, 1), 1))
 
-    def _add_fields(self, mean: Tensor, variance: Tensor, inputs: Tensor) -> None:
-        first = 0
-        for values in self._batches(self.outputs * min(len(inputs), self._width) * self._known):
-            draws = slice(first, first := first + len(values))
-            for outputs, start, given in self.conditionals(values, inputs.split(self._width)):
-                mean[draws, outputs, start : start + self._width] += given.mean
-                variance[draws, outputs, start : start + self._width] += given.variance()
+    def _set_fields(self, mean: Tensor, variance: Tensor, inputs: Tensor) -> None:
+        def fill(draws: slice) -> None:  # It may run out of memory half way, and start again.
+            for outputs, start, given in self.conditionals(self.values[draws], inputs.split(self._width)):
+                mean[draws, outputs, start : start + self._width] = given.mean
+                variance[draws, outputs, start : start + self._width] = given.variance()
+
+        list(self._in_batches(fill, self.outputs * min(len(inputs), self._width) * self._known))
 
     @torch.no_grad()
     def moments(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -155,10 +158,10 @@ class Predictor:
             rows = slice(start, start + width)
             mean = self.values.new_zeros((len(self.values), self.outputs, len(self.inputs[rows])))
             variance = torch.zeros_like(mean)
+            if self.fields:
+                self._set_fields(mean, variance, self.inputs[rows])
             if self._has_known_part:
                 self._add_model(mean, rows)
-            if self.fields:
-                self._add_fields(mean, variance, self.inputs[rows])
             yield mean, variance
 
     def reduced(self, count: int, statistics: Callable[[Tensor, Tensor, slice], Array]) -> Array:
@@ -211,7 +214,9 @@ class Predictor:
     def gaussians(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the mean (some draws, outputs · n) and the covariance between all of these, along the draws."""
         count, size = len(self.inputs), self.outputs * len(self.inputs)
-        for values in self._batches(size * (size + self._known)):
+
+        def gaussian(draws: slice) -> tuple[Tensor, Tensor]:
+            values = self.values[draws]
             mean, covariance = self._known_part(values), values.new_zeros((len(values), size, size))
             for outputs, _, given in self.conditionals(values, [self.inputs]):
                 mean[:, outputs] += given.mean
@@ -224,7 +229,9 @@ class Predictor:
                     self.posterior.problem.dataset,
                     self.posterior.drift(values, self.inputs),
                 )
-            yield mean.flatten(1), covariance
+            return mean.flatten(1), covariance
+
+        yield from self._in_batches(gaussian, size * (size + self._known))
 
     def _in_users_units(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """The moments of Gaussians of which some entries are logarithms."""
@@ -251,14 +258,15 @@ class Predictor:
     @torch.no_grad()
     def draws(self, generator: np.random.Generator) -> Array:
         """One joint draw for each draw of the unknowns, (draws, outputs · n)."""
-        size, parts = self.outputs * len(self.inputs), []
+        size = self.outputs * len(self.inputs)
         if dense := any(
             solver.draws_through_covariance(self.fields) or (self.fields and not self._conditioned)
             for solver in self.likelihood.solvers
         ):
             self._require_joint_size()
-        for values in self._batches(size * (1 + self._known + dense * size)):
-            drawn = self._known_part(values)
+
+        def draw(draws: slice) -> Array:
+            drawn = self._known_part(values := self.values[draws])
             for outputs, _, given in self.conditionals(values, [self.inputs]):
                 drawn[:, outputs] += given.draw(len(values), generator)
             if self.component == "observation":
@@ -268,5 +276,6 @@ class Predictor:
                     generator,
                     self.posterior.drift(values, self.inputs),
                 )
-            parts.append(as_array((self.observation.to_users(drawn) if self._logged else drawn).flatten(1)))
-        return np.concatenate(parts)
+            return as_array((self.observation.to_users(drawn) if self._logged else drawn).flatten(1))
+
+        return np.concatenate(list(self._in_batches(draw, size * (1 + self._known + dense * size))))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchkoh.errors import InputError
+from torchkoh.faults import is_machine_fault
 from torchkoh.model.calling import EmptyOutputError, ShapeError, SparingCalls
 
 Point = Mapping[str, float]
@@ -76,4 +77,11 @@ class FunctionRunner:
             values = self._calls(inputs[None], parameters)
         except ShapeError as error:
             raise (RunError if isinstance(error, EmptyOutputError) else SetupError)(str(error)) from None
+        except Exception as error:
+            if isinstance(error, MemoryError) or not is_machine_fault(error):  # One run's mesh may well be too large.
+                raise
+            raise SetupError(
+                f"A run met a fault of the device or its memory, so it does not count as failed ({describe(error)}). "
+                "Mend that, use fewer workers, or keep the model's tensors on the CPU."
+            ) from error
         return dict(zip(self.outputs, values[:, 0].tolist(), strict=True))

@@ -3,15 +3,16 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchkoh.errors import InputError
 from torchkoh.files import as_path, write_text
+from torchkoh.locks import BRIEF_SECONDS, locked
 from torchkoh.runs.identity import difference, identify
-from torchkoh.runs.outcomes import Point, Run, SetupError
+from torchkoh.runs.outcomes import Point, Run, RunInterruptedError, SetupError
 
 if TYPE_CHECKING:
     from torchkoh.model.definition import Model
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 FORMAT = 1
 MODEL, TABLE = "model.json", "runs.csv"
 Content = TypeVar("Content")
+_WAIT_IN_RUNS, _LEAST_WAIT_SECONDS = 10, 3600.0
+"""Another process's run is awaited for so many times the longest stored one, and for at least so long."""
 
 
 def key_of(point: Point) -> str:
@@ -72,21 +75,28 @@ class Store:
 
     @contextmanager
     def holding(self, key: str, *, wait: bool) -> Iterator[bool]:
-        """Yield whether the run is this process's alone. The system releases the lock of a process that dies."""
-        import filelock
+        """Yield whether the run, or the "model", is this process's alone. A wait that is in vain raises."""
+        path = self.path / "locks" / f"{key}.lock"
+        with ExitStack() as stack:
+            try:
+                held = stack.enter_context(locked(path))
+                if (
+                    wait
+                    and not held
+                    and not (held := stack.enter_context(locked(path, seconds := self._patience(key))))
+                ):
+                    raise (SetupError if key == "model" else RunInterruptedError)(
+                        f"Another process has held {path} for over {seconds / 60:.0f} minutes. Wait for it, or end it."
+                    )
+            except (OSError, NotImplementedError) as error:
+                raise SetupError(f"Cannot use the directory {self.path}: {error}. Choose another.") from None
+            yield held
 
-        lock = filelock.FileLock(self.path / "locks" / f"{key}.lock", timeout=-1 if wait else 0)
-        try:
-            (self.path / "locks").mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except filelock.Timeout:
-            pass
-        except (OSError, NotImplementedError) as error:
-            raise SetupError(f"Cannot use the directory {self.path}: {error}. Choose another.") from None
-        try:
-            yield lock.is_locked
-        finally:
-            lock.release()
+    def _patience(self, key: str) -> float:
+        if key == "model":
+            return BRIEF_SECONDS
+        longest = max((run.seconds or 0 for run in map(self.read, self.keys()) if run), default=0)
+        return max(_LEAST_WAIT_SECONDS, _WAIT_IN_RUNS * longest)
 
     def check(self, model: "Model") -> None:
         current = identify(model)

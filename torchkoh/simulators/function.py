@@ -14,7 +14,7 @@ from torchkoh.data.dataset import Dataset
 from torchkoh.data.points import GROUP_INDEX
 from torchkoh.gp.field import Sites
 from torchkoh.model.definition import Model
-from torchkoh.model.probing import choose_caller
+from torchkoh.model.probing import choose_caller, placed
 from torchkoh.parameters.prior import Prior
 from torchkoh.parameters.space import ParameterSpace
 from torchkoh.simulators.base import Changes, Prepared, Response, Simulator
@@ -57,8 +57,10 @@ class FunctionSimulator(Simulator):
             space.slot(model.parameters),
             prepared.caller,
         )
+        longest = as_tensor(max(dataset.histories, key=len), space.device)
         if caller is None:
-            caller, self.findings = choose_caller(model, as_tensor(max(dataset.histories, key=len), space.device))
+            caller, self.findings = choose_caller(model, longest)
+        caller = placed(caller, longest)
         self.model, self.caller, self.prepared, self._transform = model, caller, Prepared(caller), transform
         self.batched = caller.batched or self.parameters.fixed
         self.differentiable = caller.differentiable or self.parameters.fixed or differences

@@ -4,7 +4,7 @@ import math
 import secrets
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from torchkoh.errors import InputError
 from torchkoh.files import replacing
 from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Session
+from torchkoh.locks import locked
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.storage.archive import read_archive, write_archive
 from torchkoh.storage.migrations import Kind
@@ -49,29 +50,24 @@ class RunDirectory:
     """
 
     def __init__(self, path: Path, posterior: Posterior, settings: Mapping[str, Any], *, overwrite: bool) -> None:
-        import filelock
-
         self.path, self.posterior = path, posterior
         self._notes: list[str] = []
         self._saved_at: float | None = None
-        self._lock = filelock.FileLock(path / LOCK, timeout=0)
+        self._lock = ExitStack()
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"Another run is using the directory {path}. Wait for it, or use another directory."
-            ) from None
+            held = self._lock.enter_context(locked(path / LOCK))
         except OSError as error:
             raise InputError(f"Cannot use the directory {path}: {error.strerror}. Choose another.") from None
         try:
+            if not held:
+                raise InputError(f"Another run is using the directory {path}. Wait for it, or use another directory.")
             self.seed = self._claim(settings, overwrite)
         except BaseException:
             self.close()
             raise
 
     def close(self) -> None:
-        self._lock.release()
+        self._lock.close()
 
     def _claim(self, settings: Mapping[str, Any], overwrite: bool) -> int:
         for name in (RESULT, CHECKPOINT, STATEMENT):

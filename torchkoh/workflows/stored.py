@@ -27,7 +27,7 @@ def load(path: Any, model: Any = None, *, kernel: Any = None, envelope: Any = No
             plots and checks that rest on them. It is checked against the original.
         kernel: Likewise a GPyTorch kernel of your own, or a mapping from "surrogate" and "discrepancy" to them.
         envelope: Likewise a discrepancy's envelope that was a function. A formula is stored.
-        device: Where to compute predictions.
+        device: Where to compute predictions. "auto" is the CPU.
     """
     file = as_path("path", path)
     if file.is_dir() and not (file := file / RESULT).exists():

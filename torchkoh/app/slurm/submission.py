@@ -2,12 +2,10 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
-
-import filelock
 
 from torchkoh.app.slurm.checks import calibration_folders, check_calibration, check_measurements
 from torchkoh.app.slurm.jobs import FINISHED, Job, log_path, outcome, outcome_path, queued, read_jobs, write_jobs
@@ -16,6 +14,7 @@ from torchkoh.app.slurm.settings import SlurmSettings, make_executor, read_setti
 from torchkoh.app.study.study import Study, read_study
 from torchkoh.cores import available_cores
 from torchkoh.errors import InputError, require_choice, require_count, require_flag
+from torchkoh.locks import BRIEF_SECONDS, locked
 from torchkoh.runs.outcomes import Point
 from torchkoh.runs.worker import Task
 from torchkoh.storage.directory import RESULT
@@ -37,18 +36,14 @@ def _named(jobs: Sequence[Job]) -> str:
 
 @contextmanager
 def _submitting_alone(folder: Path) -> Iterator[None]:
-    lock = filelock.FileLock(folder / "submit.lock", timeout=60)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError("Another process is submitting this study. Wait for it.") from None
-    except OSError as error:
-        raise InputError(f"Cannot use the directory {folder}: {error.strerror}. Choose another.") from None
-    try:
+    with ExitStack() as stack:
+        try:
+            held = stack.enter_context(locked(folder / "submit.lock", BRIEF_SECONDS))
+        except OSError as error:
+            raise InputError(f"Cannot use the directory {folder}: {error.strerror}. Choose another.") from None
+        if not held:
+            raise InputError("Another process is submitting this study. Wait for it.")
         yield
-    finally:
-        lock.release()
 
 
 class _Intercepted(BaseException):

@@ -15,6 +15,8 @@ from torchkoh.inference.session import Draws, Sampler, Session
 class AdaptiveSampler(Sampler):
     """Temper, fit a proposal and resample its draws; or run Markov chains, if that fails or the unknowns are many."""
 
+    _batched = True
+
     def sample(self, session: Session) -> Draws:
         coordinates: list[list[str]] = session.state("coordinates", list)
         while True:
