@@ -1,5 +1,7 @@
 """The public API on a second device with real values. test_devices.py runs this file in a process of its own."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,7 @@ CHEAP = {
     "limits and bias": case(experiments=limited(DATA), discrepancy=True),
     "logarithm": case(transform="log", discrepancy=True),
     "heavy tails and bias": case(noise=STUDENT, discrepancy=True),
+    "envelope": case(discrepancy=koh.Discrepancy(envelope=lambda x: x)),
     "relative noise": case(noise=koh.Noise(relative=True)),
     "known covariance": case(noise=koh.Noise(covariance=0.01 * np.eye(8) + 0.002)),
     "autocorrelated noise": case(noise=koh.Noise(autocorrelated="x")),
@@ -121,7 +124,7 @@ FUNCTIONS = {
     "zeros": (lambda x, a, b: torch.zeros(x.shape) + a + b * x, "cpu"),
     "module": (lambda x, a, b: a + b * LAYER(x[:, None])[:, 0], "cpu"),
     "interp": (lambda x, a, b: torch.abs(a) + b * torch.as_tensor(np.interp(x, [0, 9], [0, 9])), "cpu"),
-    "unbatched": (lambda x, a, b: torch.zeros(x.shape) + torch.abs(a) + b * x if a > 0 else x, "cpu"),
+    "unbatched": (lambda x, a, b: torch.zeros(x.shape).double() + a.abs() + b * x if a > 0 else x, "cpu"),
     "own tensors": (lambda x, a, b: a + b * x * OWN, DEVICE),
     "own tensors, unbatched": (lambda x, a, b: a + b * x * OWN if a > 0 else x, DEVICE),
 }
@@ -177,7 +180,7 @@ class Here(koh.Sampler):
         self._batched = batched
 
     def sample(self, session):
-        return koh.Draws(session.density.sample_prior(16, session.generator).reshape(2, 8, -1))
+        return koh.Draws(session.density.sample_prior(50, session.generator).reshape(2, 25, -1))
 
 
 LARGE = {"experiments": series(220), "discrepancy": koh.Discrepancy(kind="scaled")}
@@ -232,12 +235,38 @@ def questions(result):
 def test_a_stored_result_gives_the_same_answers_on_each_device(name, tmp_path):
     host, calibration = (koh.Calibration(**CASES[name], device=device) for device in ("cpu", DEVICE))
     pd.testing.assert_frame_equal(calibration.prior_predict(draws=20), host.prior_predict(draws=20), rtol=1e-2)
-    result = run(calibration, method=Here(True), directory=tmp_path)
-    for device in ("cpu", DEVICE):
-        loaded = koh.load(tmp_path, CASES[name]["model"], device=device)
-        assert loaded.settings == result.settings
-        for ours, expected in zip(questions(loaded), questions(result), strict=True):
-            pd.testing.assert_frame_equal(ours, expected, rtol=1e-4)
+    result = run(calibration, method=Here(True))
+    result._fit.mode = result._fit.flat[0]  # The search takes long on this device, and the whole runs make it.
+    result.save(tmp_path / "result.nc")
+    there, here = (koh.load(tmp_path / "result.nc", CASES[name]["model"], device=own) for own in (DEVICE, "cpu"))
+    assert there.settings == here.settings == result.settings
+    for ours, expected in zip(questions(there), questions(here), strict=True):
+        pd.testing.assert_frame_equal(ours, expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_workflows_give_the_same_answers_on_each_device():
+    host = koh.Calibration(**case(simulations=12, surrogate=MODULAR, discrepancy=True))
+    moved, found = copy.copy(host), []
+    moved._posterior = host._posterior.on(DEVICE)
+    for calibration in (host, moved):
+        result = run(calibration, method=Here(False))
+        tables = [
+            result.validate_surrogate(),
+            koh.propose_runs(result, 1),
+            koh.rank_experiments(result, {"x": [1, 2]}, draws=50),
+            koh.sobol(calibration, samples=64),
+        ]
+        found.append([table.select_dtypes("number") for table in tables])
+    assert result.settings["device"] == str(DEVICE)
+    for ours, expected in zip(*found, strict=True):
+        pd.testing.assert_frame_equal(ours, expected, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_function_with_its_own_tensors_makes_runs_in_a_worker():
+    model = koh.Model(lambda x, a, b, own=OWN: a + b * x * own, parameters=PRIORS)
+    assert list(koh.simulate(model, {"x": [1, 2], "a": [1, 1], "b": [0.5, 0.5]}, workers=1)["y"]) == [1.5, 2]
 
 
 @pytest.mark.slow

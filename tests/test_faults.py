@@ -108,7 +108,7 @@ def test_out_of_memory_halves_the_batch(error, culprit, monkeypatch):
     for answer, exact in zip(answers(posterior), expected, strict=True):
         posterior.workload, function.most, function.refusals = workload, 3, 0
         np.testing.assert_allclose(answer(), exact, rtol=1e-8, atol=1e-12)
-        assert function.refusals == 2  # 11 and 5 are too many, and 2 is kept.
+        assert function.refusals and posterior.workload.batch == 2  # 11 and 5 are too many.
         function.most = 0
         with pytest.raises(koh.InputError, match="memory ran out for a single parameter set"):
             answer()

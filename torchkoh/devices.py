@@ -52,7 +52,7 @@ def choose_device(stated: Any) -> torch.device:
 
 
 def _spare_in_cgroups() -> Iterator[int]:
-    """Under the limit of this process's control group and of each above it, in either version. Caches count as spare."""
+    """Under the limits of this process's control group and those above it, in either version. Caches are spare."""
     with suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, own = line.split(":", 2)

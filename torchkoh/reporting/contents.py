@@ -103,7 +103,7 @@ def _problem(fit: Fit) -> dict[str, Any]:
     if problem.discrepancy is not None:
         items["discrepancy"] = _settings(problem.discrepancy)
     items |= problem.observation.description(model.outputs)
-    return items | {"standardize": problem.standardize, "device": str(fit.posterior.device)}
+    return items | {"standardize": problem.standardize}
 
 
 def _priors(fit: Fit) -> dict[str, Any]:
