@@ -255,7 +255,7 @@ def test_the_workflows_give_the_same_answers_on_each_device():
             result.validate_surrogate(),
             koh.propose_runs(result, 1),
             koh.rank_experiments(result, {"x": [1, 2]}, draws=50),
-            koh.sobol(calibration, samples=64),
+            koh.sobol(calibration, samples=256),
         ]
         found.append([table.select_dtypes("number") for table in tables])
     assert result.settings["device"] == str(DEVICE)

@@ -103,6 +103,9 @@ def moved(part, seen):
         return type(part)(*(moved(item, seen) for item in part))
     elif isinstance(part, partial):
         return partial(moved(part.func, seen), *moved(part.args, seen))
+    elif isinstance(part, types.FunctionType) and part.__closure__ and part.__module__.startswith("torchkoh."):
+        cells = tuple(types.CellType(moved(cell.cell_contents, seen)) for cell in part.__closure__)
+        return types.FunctionType(part.__code__, part.__globals__, closure=cells)
     elif isinstance(part, dict):
         return {moved(key, seen): moved(item, seen) for key, item in part.items()}
     elif isinstance(part, torch.nn.Module) or type(part).__module__.startswith("torchkoh."):

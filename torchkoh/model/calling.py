@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import repeat
 from typing import Any, Literal
 
 import numpy as np
@@ -41,7 +42,7 @@ def rejects_arguments(error: Exception) -> bool:
 
 def is_numerical_failure(error: Exception) -> bool:
     """Tell a solver's failure at one parameter set from a function that cannot take these arguments, or a machine's."""
-    misuse = isinstance(error, _MISUSE) or any(text in str(error) for text in _MISUSE_TEXTS)
+    misuse = isinstance(error, _MISUSE) or any(map(str(error).__contains__, _MISUSE_TEXTS))
     return not misuse and not is_machine_fault(error)
 
 
@@ -185,12 +186,9 @@ class Calls:
     placement: Placement = field(default_factory=Placement, compare=False)
     complex_outputs: set[str] = field(default_factory=set, compare=False)
 
-    def _call(self, inputs: Any, parameters: Any, device: str | None = None) -> Any:
-        if device is None:
-            values = [row.copy() if row.ndim else row for rows in (inputs, parameters) for row in rows]
-        else:  # One operation, however many the parameters.
-            unbind = sys.modules["torch"].unbind_copy
-            values = [*unbind(inputs.to(device)), *unbind(parameters.to(device))]
+    def _with_tensors(self, inputs: Any, parameters: Any, device: str) -> Any:
+        unbind = sys.modules["torch"].unbind_copy  # One operation, however many the parameters.
+        values = unbind(inputs.to(device)) + unbind(parameters.to(device))
         return self.function(**dict(zip(self.arguments, values, strict=True)))
 
     def once(self, inputs: Any, parameters: Any) -> tuple[list[Any], bool]:
@@ -206,11 +204,15 @@ class Calls:
             columns = parameters.swapaxes(0, 2).swapaxes(1, 2)
         else:
             columns = parameters.T[..., None] if parameters.ndim == 2 else parameters
-        call = partial(self._call, inputs.T if inputs.ndim == 2 else inputs, columns)
-        returned = self.placement(call) if self.library == "torch" else call()
+        rows = inputs.T if inputs.ndim == 2 else inputs
+        if self.library == "torch":
+            returned = self.placement(partial(self._with_tensors, rows, columns))
+        else:
+            values = [row.copy() if row.ndim else row for own in (rows, columns) for row in own]
+            returned = self.function(**dict(zip(self.arguments, values, strict=True)))
         shape = (len(parameters) if parameters.ndim > 1 else 1, len(inputs) if inputs.ndim == 2 else 1)
-        found = zip(self.outputs, split_outputs(returned, self.outputs, shape[1]), strict=True)
-        parts, constant = [real_numbers(name, part, self.complex_outputs) for name, part in found], False
+        found = split_outputs(returned, self.outputs, shape[1])
+        parts, constant = list(map(real_numbers, self.outputs, found, repeat(self.complex_outputs))), False
         for name, part in zip(self.outputs, parts, strict=True):
             constant |= check_shape(name, part.shape, shape, batch_axis=parameters.ndim > 1)
         return parts, constant
