@@ -1,4 +1,4 @@
-"""What engineers ask of a calibration: derived quantities, the chance of passing a limit, and what was expected before."""
+"""What engineers ask: derived quantities, the chance of passing a limit, what was expected, and the next prior."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence

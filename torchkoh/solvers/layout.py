@@ -46,7 +46,7 @@ class Layout(ABC):
         """Spread (batch, all outputs) so that it broadcasts with the values."""
 
     def row_noise(self, sd: Tensor, multipliers: Tensor | None = None) -> Tensor:
-        """The noise variance of each value, for sds (batch, all outputs) and any multipliers of each cell's variance."""
+        """The noise variance of each value, for sds (batch, all outputs) and any multipliers by cell."""
         variance = self.by_value(sd.square())
         variance = variance if self.factors is None else variance * self.factors
         return variance if multipliers is None else variance * self.from_table(multipliers)

@@ -229,7 +229,7 @@ class SeriesSolution(Solution):
 
 
 class _SeriesConditional(Conditional):
-    """Its independent parts are the coefficients, a filtered discrepancy given those, and what knots leave of a field."""
+    """Its independent parts are the coefficients, a filtered discrepancy given those, and what the knots miss."""
 
     def __init__(self, solved: SeriesSolution, names: Sequence[str], inputs: Tensor) -> None:
         self._solved, self._names, self._inputs, solver = solved, names, inputs, solved.solver
@@ -307,7 +307,7 @@ class _SeriesConditional(Conditional):
         return self._by_output(drawn)
 
     def field_errors(self) -> dict[str, Tensor]:
-        """The noise's part is the change in the variance with the noise's, since the prediction's weights are optimal."""
+        """The prediction's weights are optimal, so the noise's part is how the variance grows with the noise's."""
         solved, parts = self._solved, {}
         if solved.roots:
             unresolved = torch.linalg.solve_triangular(solved.factor.mT, self._shared, upper=True).square()
