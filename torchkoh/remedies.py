@@ -80,6 +80,11 @@ REMEDIES = {
         "Remove relative = true under [noise].",
         "Use a noise that is not relative.",
     ),
+    "log_for_relative": Wordings(
+        'A discrepancy needs transform="log" in place of relative=True.',
+        'A discrepancy needs transform = "log" in place of relative = true.',
+        "A discrepancy needs “Use the logarithm” in place of a relative noise.",
+    ),
     "noise_column": Wordings(
         "Add a column with the sd of each measurement, and name it as in noise='sd'.",
         'Add a column with the sd of each measurement, and name it under [noise] as in sd = "sd".',
@@ -90,7 +95,7 @@ REMEDIES = {
         "State the sd of a measurement as sd under [noise].",
         "State the sd of a measurement: choose “I know it” for its error in the options.",
     ),
-    "limits": _alike("If the instrument could not read beyond that, write each such cell as a limit, as in {cell}."),
+    "limits": _alike("In that case, write each such cell as a limit, as in {cell}."),
     "envelope": Wordings(
         "If you know where the model is right, say so with Discrepancy(envelope=...).",
         "If you know where the model is right, say so with envelope under [discrepancy].",

@@ -42,7 +42,7 @@ def _wider_intervals(fit: Fit, names: list[str]) -> dict[str, list[float]]:
     from_noise = dict(zip(model._priors, np.square(spread).sum(1), strict=True))
     for name in names:
         draws = fit.flat[:, fit.names.index(name)]
-        share = max(table.loc[name, "discrepancy_correlation"] ** 2, 1 - from_noise.get(name, np.inf) / draws.var())
+        share = max(table["discrepancy_correlation"][name] ** 2, 1 - from_noise.get(name, np.inf) / draws.var())
         ends, middle = np.quantile(draws, INTERVAL), np.median(draws)
         ends = middle + (ends - middle) * np.sqrt(1 + (_LARGER**2 - 1) * share)
         intervals[name] = ends.clip(*judged_priors(fit)[name].support).tolist()
@@ -62,8 +62,8 @@ def _confounded(fit: Fit, names: list[str], *, shaped: bool) -> Finding:
     text = (
         f"{listing(names)}: confounded with the discrepancy, since another value with another bias fits as well. The "
         "result is good for predictions near the data. As a physical value, a parameter rests on a bias of about "
-        f"{', '.join(assumed[:_MOST_QUOTED])}, which the data cannot confirm. If the bias were three times as large, the "
-        f"95% interval would be {', and '.join(wider[:_MOST_QUOTED])}."
+        f"{', '.join(assumed[:_MOST_QUOTED])}, which the data cannot confirm. If the bias were three times as large, "
+        f"the 95% interval would be {', and '.join(wider[:_MOST_QUOTED])}."
     )
     return caution(
         "confounded", text, ["bias_size" if shaped else "envelope"], names=names, bias=sizes, intervals=intervals

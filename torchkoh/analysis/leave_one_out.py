@@ -62,7 +62,7 @@ def conditionals(posterior: Posterior, values: Array) -> Iterator[tuple[Array, A
 
 
 def _without_own_variances(posterior: Posterior, values: Array, places: Array, scales: Array) -> tuple[Array, Array]:
-    """Split conditional scales into the variance that is not the value's own Student-t noise, and that noise's scale."""
+    """Split conditional scales into the variance beside the value's own Student-t noise, and that noise's scale."""
     noise, dataset = posterior.likelihood.noise(as_tensor(values, posterior.device)), posterior.problem.dataset
     outputs, rows = (own[places] for own in dataset.cells)
     assert noise.multipliers is not None
@@ -194,9 +194,9 @@ def left_out_summary(fit: Fit) -> pd.DataFrame:
     """A row for each output. The error is in the user's units, and leaves limits out."""
     problem, rows = fit.posterior.problem, []
     for output, part in left_out_scores(fit).groupby("output", sort=False):
-        values = part.loc[part["side"] == 0, ["measured", "mean"]]
+        values = part.loc[part["side"] == 0, ["measured", "mean"]].to_numpy()
         values = np.exp(values) if problem.model.outputs.index(str(output)) in problem.observation.logged else values
-        error = np.sqrt(((values["measured"] - values["mean"]) ** 2).mean())
+        error = np.sqrt(np.mean(np.diff(values) ** 2)) if len(values) else np.nan
         figures = part["covered"].mean(), part["log_density"].sum(), int(part["unreliable"].sum())
         rows.append((output, len(part), error, *figures))
     return pd.DataFrame(rows, columns=["output", "count", "error", "coverage", "log_density", "high_k"])

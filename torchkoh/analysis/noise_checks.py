@@ -12,7 +12,7 @@ from torchkoh.analysis.residuals import predicted, residual_table
 from torchkoh.analysis.scores import Scores, robust_sd
 from torchkoh.arrays import Array
 from torchkoh.data.scaling import distinct_rows
-from torchkoh.findings import Finding, advised
+from torchkoh.findings import Finding, Level, advised
 from torchkoh.inference.fit import Fit
 
 _FALSE_ALARMS = 0.005
@@ -53,14 +53,11 @@ def uneven_scatter(fit: Fit, scores: Scores, index: int) -> tuple[Finding, Array
     sizes, signal = np.abs(scores.robust[own]), residual_table(fit)["process"].to_numpy()[scores.places[own]]
     if (third := len(own) // 3) < 4 or not np.ptp(sizes):
         return None
-    axes = {None: signal if index in problem.observation.logged else np.abs(signal)}
+    axes: dict[str | None, Array] = {None: signal if index in problem.observation.logged else np.abs(signal)}
     axes |= dict(zip(problem.model.inputs, problem.dataset.inputs[scores.rows[own]].T, strict=True))
     chances = {name: stats.spearmanr(sizes, along).pvalue for name, along in axes.items() if np.ptp(along)}
-    if not (
-        failed := [
-            name for name, chance in chances.items() if chance < _alarm(fit) * (1 if name is None else 0.5 / len(axes))
-        ]
-    ):
+    alarms = {name: _alarm(fit) * (1 if name is None else 0.5 / len(axes)) for name in axes}
+    if not (failed := [name for name, chance in chances.items() if chance < alarms[name]]):
         return None
     name, output = failed[0], problem.model.outputs[index]
     order = np.argsort(axes[name], kind="stable")
@@ -111,12 +108,12 @@ def outliers(fit: Fit, scores: Scores, index: int, *, rescaled: bool) -> tuple[A
 def outlier_finding(fit: Fit, scores: Scores, tamed: Scores, far: Array, *, harmful: bool) -> Finding:
     problem = fit.posterior.problem
     output, shift = problem.model.outputs[scores.outputs[far[0]]], scores.basis.T @ (scores.values - tamed.values)
-    harmful = harmful or np.linalg.norm(shift) > _HARMFUL_SHIFT
+    level: Level = "problem" if harmful or np.linalg.norm(shift) > _HARMFUL_SHIFT else "caution"
+    effect = ", so that the intervals may miss" if level == "problem" else " and widen the intervals"
     text = (
         f"{output!r} has {len(far)} gross outlier(s), in {problem.source.places(scores.rows[far].tolist())}. Under "
-        f"Gaussian noise they pull the parameters{', so that the intervals may miss' if harmful else ' and widen the intervals'}."
+        f"Gaussian noise they pull the parameters{effect}."
     )
-    level = "problem" if harmful else "caution"
     return advised("outliers", level, text, ["student"], output=output, rows=scores.rows[far].tolist())
 
 
@@ -126,7 +123,10 @@ def excess(fit: Fit, scores: Scores, index: int) -> Finding | None:
     ratio = math.sqrt(np.mean(values**2))
     if ratio <= _TOO_NARROW or special.chdtrc(len(values), len(values) * ratio**2) >= _alarm(fit):
         return None
-    text = f"The errors of {output!r} are {ratio:.1f} times as large as its stated noise allows, so the intervals are too narrow."
+    text = (
+        f"The errors of {output!r} are {ratio:.1f} times as large as its stated noise allows, so the intervals are too "
+        "narrow."
+    )
     return advised("excess_error", "problem", text, ["infer_noise"], output=output, ratio=ratio)
 
 
@@ -158,11 +158,11 @@ def hidden_limits(fit: Fit, output: str, part: pd.DataFrame) -> Finding | None:
         end, edge = problem.measured[rows[np.argmin(sign * values)], index], np.min(sign * values)
         beyond = special.ndtr((edge - sign * missing) / noise).sum()
         if _piled_up(sign * values, problem.dataset.inputs[rows], noise):
-            text = f"{np.sum(sign * values == edge)} values of {output!r} are exactly {end:.6g}, and none lies beyond that."
+            text = f"{np.sum(sign * values == edge)} values of {output!r} are exactly {end:.6g}, and none is beyond."
         elif beyond > 1 and _emptied(sign * exact["process"].to_numpy(), sign * missing, _alarm(fit)):
             text = f"The cells of {output!r} are empty where its value would be near {end:.6g} or beyond it."
         else:
             continue
-        text += " If those readings were out of range, the parameters are biased."
+        text += " That biases the parameters if the instrument could not read them."
         return advised("hidden_limits", "problem", text, ["limits"], output=output, cell=f"{mark}{end:.6g}")
     return None

@@ -153,41 +153,40 @@ def _finding(problem: Problem, output: str, name: str | None, cause: str) -> Fin
         "parameters' intervals are too narrow and may miss the truth."
     )
     text += " These data cannot tell which; a bias would come back in a second test." * (cause == "either")
+    text += " If the verdict also faults the surrogate, mend that first." * (problem.surrogate is not None)
     offered = [remedy for own, remedy in remedies.items() if cause in (own, "either")] or ["improve_model"]
+    offered += ["log_for_relative"] * (observation.relative and "discrepancy" in offered)
     return advised("pattern", "problem", text, offered, output=output, input=name, cause=cause, along=clock)
 
 
 def _ordered_by_values(problem: Problem, rows: Array) -> bool:
     """Whether the table may have been sorted by an output, so that its order is not that of the readings."""
     steps = np.diff(problem.dataset.outputs[rows], axis=0)[np.diff(problem.dataset.members[rows]) == 0]
-    return (
-        bool((((steps > 0).any(0) != (steps < 0).any(0)) & (np.isnan(steps).mean(0) < 0.5)).any())
-        if len(steps)
-        else True
-    )
+    one_way = ((steps > 0).any(0) != (steps < 0).any(0)) & (2 * np.isnan(steps).sum(0) < len(steps))
+    return not len(steps) or bool(one_way.any())
+
+
+def _ways(problem: Problem, rows: Array) -> dict[str | None, Array]:
+    """The inputs at some rows, and under None their order, if that is another one."""
+    sequence = _sequence(problem)[rows]
+    ways: dict[str | None, Array] = {name: column[rows] for name, column in _axes(problem).items()}
+    steps = [np.diff(along[np.argsort(sequence)]) for along in ways.values()]
+    followed = any((step >= 0).all() or (step <= 0).all() for step in steps)
+    return ways if followed or _ordered_by_values(problem, rows[np.argsort(sequence)]) else ways | {None: sequence}
 
 
 def pattern_findings(problem: Problem, scores: Scores) -> list[Finding]:
     """At most one for each output."""
-    found, indices, sequence = [], np.unique(scores.outputs), _sequence(problem)
+    found, indices = [], np.unique(scores.outputs)
     for index in indices:
         own = np.flatnonzero(scores.outputs == index)
         rows, residuals = scores.rows[own], scores.residuals[own]
         if len(own) < LEAST_ROWS or not residuals.any():
             continue
-        axes: dict[str | None, Array] = {name: column[rows] for name, column in _axes(problem).items()}
-        in_order = np.argsort(sequence[rows])
-        steps = [np.diff(along[in_order]) for along in axes.values()]
-        if not any((step >= 0).all() or (step <= 0).all() for step in steps) and not _ordered_by_values(
-            problem, rows[in_order]
-        ):
-            axes[None] = sequence[rows]
-        chances = {name: chance_of_pattern(scores, own, along) for name, along in axes.items()}
-        alarm = _FALSE_ALARMS / len(indices) / max(len(chances), 1)
-        if failed := sorted(
-            (name for name in chances if chances[name] < alarm), key=lambda own: (own is None, chances[own])
-        ):
-            name = failed[0]
-            cause = "drift" if name is None else _cause(residuals, axes[name], sequence[rows])
+        ways = _ways(problem, rows)
+        chances = {name: chance_of_pattern(scores, own, along) for name, along in ways.items()}
+        if failed := [name for name in ways if chances[name] < _FALSE_ALARMS / len(indices) / len(ways)]:
+            name = min(failed, key=lambda way: (way is None, chances[way]))
+            cause = "drift" if name is None else _cause(residuals, ways[name], _sequence(problem)[rows])
             found.append(_finding(problem, problem.model.outputs[index], name, cause))
     return found

@@ -42,7 +42,7 @@ class Labelling:
 
 
 def _passes(problem: Problem) -> list[Labelling]:
-    """The sweeps of an input, its rising and falling branches, and the first, second and later readings at each site."""
+    """The sweeps of an input, its rising and falling branches, and the first and later readings at each site."""
     dataset, found = problem.dataset, []
     order = np.argsort(dataset.members, kind="stable")
     starts, back = np.diff(dataset.members[order]) != 0, np.argsort(order)
@@ -54,7 +54,7 @@ def _passes(problem: Problem) -> list[Labelling]:
         if abs(moves.mean()) >= 2 * _ONE_WAY - 1 and returns.any():
             found.append(Labelling("new", f"sweeps of {name!r}", np.r_[0, np.cumsum(returns | starts)][back]))
         elif 0 < np.mean(np.diff(moves) != 0) < 1 - _ONE_WAY and not returns.any():
-            rising = pd.Series(np.r_[0, np.sign(steps)]).replace(0, np.nan).ffill().bfill().to_numpy() > 0
+            rising = pd.Series(np.r_[np.nan, np.where(steps != 0, steps, np.nan)]).ffill().bfill().to_numpy() > 0
             found.append(Labelling("branches", f"branches on which {name!r} rises and falls", rising[back].astype(int)))
     sites = distinct_rows(np.column_stack([dataset.inputs, dataset.members]))[1]
     turns = pd.Series(sites).groupby(sites).cumcount().to_numpy()

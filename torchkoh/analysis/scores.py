@@ -82,8 +82,8 @@ class Scores:
 
     def over(self, scales: Array) -> "Scores":
         """Those under a noise that is so many times as large."""
-        scaled = {"values": self.values / scales, "offsets": self.offsets / scales}
-        return replace(self, directions=self.directions / scales[:, None], **scaled)
+        directions = self.directions / scales[:, None]
+        return replace(self, values=self.values / scales, offsets=self.offsets / scales, directions=directions)
 
     def test(self, columns: Any) -> Test:
         """Whether more directions explain the residuals. They are orthonormal columns, dense or sparse."""

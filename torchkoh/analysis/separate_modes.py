@@ -38,7 +38,8 @@ def _valley(values: Array, levels: Array, width: int) -> tuple[float, float]:
 
 def _split(draws: Array, levels: Array, share: float) -> list[Array]:
     """The rows of each mode, the largest first."""
-    waiting, modes, width = [np.arange(len(draws))], [], max(int(share * len(np.unique(draws[:, 0]))), _WINDOW)
+    modes: list[Array] = []
+    waiting, width = [np.arange(len(draws))], max(int(share * len(np.unique(draws[:, 0]))), _WINDOW)
     while waiting:
         rows = waiting.pop()
         valleys = [_valley(own, level, width) for own, level in zip(draws[rows].T, levels[rows].T, strict=True)]
@@ -61,7 +62,9 @@ def _swapped(centres: Array, sds: Array) -> list[int]:
         if gaps[matched].max() >= 1:
             return []
         linked[matched] = True
-    orbits = [sorted(row.nonzero()[0], key=lambda index: -centres[0, index]) for row in linked if row.sum() > 1]
+    orbits = [
+        sorted(row.nonzero()[0].tolist(), key=lambda index: -centres[0, index]) for row in linked if row.sum() > 1
+    ]
 
     def separation(orbit: list[int]) -> float:
         return min(

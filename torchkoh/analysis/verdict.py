@@ -68,13 +68,11 @@ def _findings(fit: Fit) -> list[Finding]:
     findings = list(fit.findings)
     if fit.converged:
         if fit.posterior.evaluable:
-            blamed = any(finding.level == "problem" for finding in findings)
-            misfits = [] if blamed else misfit_findings(fit)
-            findings += misfits
-            if not blamed and all(finding.level == "note" for finding in misfits):
-                findings += predictive_findings(fit)
             if fit.posterior.emulator is not None:
                 findings += surrogate_findings(fit, typical_shares(fit)["surrogate"])
+            if all(finding.level != "problem" for finding in findings):
+                findings += (misfits := misfit_findings(fit))
+                findings += predictive_findings(fit) if all(finding.level == "note" for finding in misfits) else []
         else:
             findings.append(
                 caution(
