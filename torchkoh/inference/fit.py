@@ -64,6 +64,7 @@ class Fit:
         settings: The method, the ESS asked for, the seed and the like.
         memory: What `remembered` analyses have found.
         audience: For whom its warnings and its verdict are worded. It is not stored.
+        title: The study's name, which heads its report. It is not stored.
     """
 
     posterior: Posterior
@@ -79,6 +80,7 @@ class Fit:
     versions: dict[str, str] = field(default_factory=_versions)
     memory: dict[str, Any] = field(default_factory=dict)
     audience: Audience = "python"
+    title: str | None = None
 
     @property
     def warnings(self) -> list[str]:

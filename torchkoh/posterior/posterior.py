@@ -109,6 +109,18 @@ class Posterior:
         return self.lacking is None
 
     @property
+    def constraint_share(self) -> float | None:
+        """The probability under the priors that the model's constraint holds, if it has one, or had when it was stored."""
+        if self.space.constraint is None:
+            return None if self.stored is None else self.stored["constraint"]
+        return self.space.constraint_share
+
+    @property
+    def has_its_prior(self) -> bool:
+        """False if it was restored without its constraint, so that draws from the prior would break that."""
+        return self.space.constraint is not None or self.constraint_share is None
+
+    @property
     def approximations(self) -> list[str]:
         return list(dict.fromkeys(solver.approximation for solver in self.likelihood.solvers if solver.approximation))
 
