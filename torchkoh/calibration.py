@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch import Tensor
 from torchkoh.analysis.questions import prior_table
 from torchkoh.analysis.surrogate_checks import surrogate_faults
 from torchkoh.devices import choose_device
-from torchkoh.errors import InputError, require_count, require_flag, require_positive, require_seed, warn
+from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_positive, require_seed, warn
 from torchkoh.files import as_path
 from torchkoh.findings import caution
 from torchkoh.gp.settings import Discrepancy, Surrogate
@@ -30,6 +30,9 @@ from torchkoh.posterior.problem import build_problem
 from torchkoh.reporting.progress import Progress
 from torchkoh.result import Result
 from torchkoh.simulators.statement import Fitted
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class _Records:
@@ -181,6 +184,13 @@ class Calibration:
         table, notes = prior_table(self._posterior, inputs, component, require_count("draws", draws))
         warn(notes)
         return table
+
+    def figure(self, name: str = "prior_predictive") -> "Figure":
+        """Draw what the priors expect beside the measurements. It is the only figure that needs no run."""
+        from torchkoh.reporting.plots import plot_prior_predictive
+
+        require_choice("Before a run, the figure's name", name, ["prior_predictive"])
+        return plot_prior_predictive(self._posterior)
 
     def run(
         self,

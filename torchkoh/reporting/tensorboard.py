@@ -18,6 +18,7 @@ from torchkoh.inference.session import Update
 from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.reporting.events import EventFile
+from torchkoh.reporting.unknowns import leading, left_out, stated_priors, with_worst
 
 _REST = 50
 """After writing, the log rests for this many times as long as the writing took."""
@@ -60,18 +61,19 @@ def _spread(count: int, most: int) -> Array:
 
 def _summary(fit: Fit) -> str:
     """The summary without the mode, whose optimisation would call the model."""
-    flat, checks = fit.flat, fit.diagnostics
+    places, names, checks = with_worst(fit), fit.names, fit.diagnostics
+    flat = fit.flat[:, places]
     lower, median, upper = np.quantile(flat, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
-    columns = {"name": fit.names, "mean": flat.mean(0), "sd": flat.std(0, ddof=1), "median": median}
+    columns = {"name": [names[place] for place in places], "mean": flat.mean(0), "sd": flat.std(0, ddof=1), "median": median}
     columns |= {
         "lower": lower,
         "upper": upper,
-        "bulk ESS": checks.ess_bulk.round(),
-        "tail ESS": checks.ess_tail.round(),
+        "bulk ESS": checks.ess_bulk[places].round(),
+        "tail ESS": checks.ess_tail[places].round(),
     }
-    columns["R-hat"] = [f"{value:.3f}" for value in checks.r_hat]
+    columns["R-hat"] = [f"{value:.3f}" for value in checks.r_hat[places]]
     table = _table(list(columns), zip(*columns.values(), strict=True))
-    return f"**{'Converged' if fit.converged else 'NOT CONVERGED'}**\n\n{table}"
+    return f"**{'Converged' if fit.converged else 'NOT CONVERGED'}**\n\n{table}\n\n{left_out(fit.posterior.space, places)}".rstrip()
 
 
 class TensorBoardLog:
@@ -90,7 +92,9 @@ class TensorBoardLog:
             self._events = EventFile(self._path)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"Cannot write in directory={directory!r}: {error}. Choose another directory.") from error
-        self._tags = [f"posterior/{tag}" for tag in _distinct_tags(posterior.space.names)]
+        names, self._places = posterior.space.names, leading(posterior.space)
+        self._tags = [f"posterior/{tag}" for tag in _distinct_tags(names[place] for place in self._places)]
+        self._dimension = len(names)
         self._waiting: dict[str, list[tuple[int, float, Mapping[str, float]]]] = {}
         self._with_points: tuple[int, Update] | None = None
         self._error: Exception | None = None
@@ -98,7 +102,7 @@ class TensorBoardLog:
         with self._writing():
             stated = {"type": posterior.problem.type, **settings}
             self._events.text("setup/settings", _table(["setting", "value"], stated.items()), 0)
-            self._events.text("setup/priors", _table(["name", "prior"], posterior.space.priors.items()), 0)
+            self._events.text("setup/priors", _table(["name", "prior"], stated_priors(posterior).items()), 0)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -136,12 +140,12 @@ class TensorBoardLog:
     def _write_points(self) -> None:
         if self._with_points is not None:
             (step, update), self._with_points = self._with_points, None
-            points = np.reshape(np.asarray(update.points), (-1, len(self._tags)))
+            points = np.reshape(np.asarray(update.points), (-1, self._dimension))
             if len(points):
                 self._histograms(update.density.to_values(points[_spread(len(points), _MOST_POINTS)]), step)
 
     def _histograms(self, values: Array, step: int) -> None:
-        for tag, column in zip(self._tags, values.T, strict=True):
+        for tag, column in zip(self._tags, values[:, self._places].T, strict=True):
             self._events.histogram(tag, column, step)
 
     def finish(self, fit: Fit) -> list[str]:

@@ -13,46 +13,65 @@ from torchkoh.inference.fit import Fit
 from torchkoh.reporting.plots.captions import CAPTIONS
 from torchkoh.reporting.plots.chains import plot_autocorrelation, plot_r_hat, plot_trace, plot_vbmc
 from torchkoh.reporting.plots.corner import plot_corner, plot_correlations
+from torchkoh.reporting.plots.discrepancy import plot_discrepancy
 from torchkoh.reporting.plots.errors import plot_errors
-from torchkoh.reporting.plots.predictions import plot_discrepancy, plot_fit
+from torchkoh.reporting.plots.forest import plot_forest
+from torchkoh.reporting.plots.predictions import plot_fit, plot_groups, plot_nyquist
+from torchkoh.reporting.plots.prior_predictive import plot_prior_predictive
 from torchkoh.reporting.plots.priors import plot_priors
 from torchkoh.reporting.plots.sheet import Sheet
+from torchkoh.reporting.unknowns import leading
 
-__all__ = ["CAPTIONS", "available", "draw", "write"]
+__all__ = ["CAPTIONS", "available", "draw", "plot_prior_predictive", "reported", "write"]
 
 _PLOTS: dict[str, Callable[[Fit], Sheet]] = {
     "fit": plot_fit,
+    "nyquist": plot_nyquist,
+    "groups": plot_groups,
+    "forest": plot_forest,
     "discrepancy": plot_discrepancy,
     "errors": plot_errors,
     "corner": plot_corner,
     "priors": plot_priors,
+    "prior_predictive": lambda fit: plot_prior_predictive(fit.posterior),
     "correlations": plot_correlations,
     "trace": plot_trace,
     "autocorrelation": plot_autocorrelation,
     "r_hat": plot_r_hat,
     "vbmc": plot_vbmc,
 }
-_PREDICTING = ("fit", "discrepancy", "errors")
+_PREDICTING = ("fit", "nyquist", "groups", "discrepancy", "errors", "prior_predictive")
 
 
 def _obstacle(fit: Fit, name: str) -> str | None:
     """Why a figure does not apply, if it does not."""
     if name == "discrepancy" and fit.posterior.problem.discrepancy is None:
         return "the calibration has no discrepancy (discrepancy=True adds one)"
+    if name == "groups" and len(fit.posterior.problem.dataset.labels) < 2:
+        return "the measurements are not in groups (group= names their column)"
+    if name == "nyquist" and not fit.posterior.problem.observation.pairs:
+        return "no output is complex"
+    if name == "prior_predictive" and not fit.posterior.has_its_prior:
+        return "it needs the constraint (pass the Model in when loading the result)"
     if name in _PREDICTING:
         return None if fit.posterior.evaluable else "it needs the model's function (pass it in when loading the result)"
     if name == "vbmc":
         return None if "elbo" in fit.history else "the method was not VBMC"
     if name in ("trace", "autocorrelation", "r_hat") and "elbo" in fit.history:
         return "VBMC runs no chains"
-    if len(fit.names) < (2 if name == "correlations" else 1):
+    if len(leading(fit.posterior.space)) < (2 if name == "correlations" else 1):
         return "too few unknowns were inferred"
     return None
 
 
 def available(fit: Fit) -> list[str]:
-    """The names of the figures that apply, in reading order."""
-    return [name for name in _PLOTS if _obstacle(fit, name) is None]
+    """The names of the figures that are drawn unasked, in reading order.
+
+    The prior predictive would call the model far from the posterior, and a forest needs something to compare.
+    """
+    compared = fit.posterior.space.blocks or fit.posterior.problem.model._vectors
+    on_request = ["prior_predictive", *["forest"] * (not compared)]
+    return [name for name in _PLOTS if name not in on_request and _obstacle(fit, name) is None]
 
 
 def reported(fit: Fit) -> list[str]:
@@ -65,7 +84,7 @@ def draw(fit: Fit, name: str) -> Figure:
     if obstacle := _obstacle(fit, require_choice("The figure's name", name, list(_PLOTS))):
         raise InputError(f"There is no {name!r} figure, because {obstacle}. Choose from {listing(available(fit))}.")
     figure = _PLOTS[name](fit)
-    if not fit.converged:
+    if not fit.converged and name != "prior_predictive":
         figure.flag("NOT CONVERGED: do not rely on this")
     return figure
 

@@ -3,7 +3,23 @@
 CAPTIONS: dict[str, str] = {
     "fit": (
         "The measurements against the calibrated model, and against the model corrected by its discrepancy if it has "
-        "one, with 95% intervals. It is a bad sign if the measurements stray from the prediction in a pattern."
+        "one, with 95% intervals. The strip below holds the residuals. It is a bad sign if they follow a pattern."
+    ),
+    "nyquist": (
+        "The imaginary part of each complex output against its real part. An arc or a tail that the prediction does "
+        "not follow means that the model lacks an element."
+    ),
+    "groups": (
+        "Each group's measurements against its own prediction. It is a bad sign if one group strays from its curve, "
+        "or lies far outside the band in which a new group is expected."
+    ),
+    "forest": (
+        "The value of a parameter in each group, or of each element of a vector. Groups whose intervals do not overlap "
+        "truly differ, and one far from all the others may not belong to their population."
+    ),
+    "prior_predictive": (
+        "What the priors expect before any measurement is used. If the measurements lie outside the band, check the "
+        "priors and the units; if the band holds absurd values, the priors can be narrower."
     ),
     "discrepancy": (
         "What must be added to the model to match reality, with a 95% interval. Where the interval excludes zero the "

@@ -5,44 +5,41 @@ from matplotlib.ticker import MaxNLocator
 
 from torchkoh.inference.diagnostics import autocorrelation
 from torchkoh.inference.fit import Fit
+from torchkoh.reporting.plots.selection import select
 from torchkoh.reporting.plots.sheet import (
+    MOST_PANELS,
     BLUE,
     GREEN,
     GREY,
-    MOST_PANELS,
     ORANGE,
     PINK,
     RED,
     Sheet,
     blank,
-    first_of,
     grid,
     name_panel,
     remark,
     spaced,
 )
-from torchkoh.reporting.plots.text import label, length, number
+from torchkoh.reporting.plots.text import length, number
+from torchkoh.reporting.unknowns import with_worst
 
 _CHAIN_COLOURS = (BLUE, ORANGE, GREEN, PINK)
 _MOST_DRAWS = 500
 
 
-def _labels(fit: Fit) -> list[str]:
-    return [label(fit.posterior.problem.model, name) for name in fit.names]
-
-
 def plot_trace(fit: Fit) -> Sheet:
-    chains, draws, unknowns = fit.values.shape
-    names, kept = _labels(fit)[:MOST_PANELS], spaced(draws, _MOST_DRAWS)
+    (chains, draws), chosen = fit.values.shape[:2], select(fit, with_worst(fit))
+    names, kept = chosen.labels, spaced(draws, _MOST_DRAWS)
     notes = [
-        first_of(unknowns),
+        *chosen.notes,
         f"{len(_CHAIN_COLOURS)} of {chains} chains are shown for each unknown, among them the lowest and the highest."
         if chains > len(_CHAIN_COLOURS)
         else "Each colour is a chain.",
         f"Each is thinned to {len(kept)} of its {draws:,} draws." * (draws > len(kept)),
     ]
     sheet, panels = grid("Traces", len(names), notes, compact=True)
-    for index, (axes, name) in enumerate(zip(panels, names, strict=True)):
+    for index, axes, name in zip(chosen.places, panels, names, strict=True):
         column = fit.values[..., index]
         shown = column.mean(1).argsort()[spaced(chains, len(_CHAIN_COLOURS))]
         for chain, colour in zip(shown, _CHAIN_COLOURS, strict=False):
@@ -53,11 +50,12 @@ def plot_trace(fit: Fit) -> Sheet:
 
 
 def plot_autocorrelation(fit: Fit) -> Sheet:
-    names, times = _labels(fit)[:MOST_PANELS], fit.diagnostics.autocorrelation_time
+    chosen = select(fit, with_worst(fit))
+    names, times = chosen.labels, fit.diagnostics.autocorrelation_time[chosen.places]
     lags = int(max(min(max(5 * np.nan_to_num(times, nan=1e9, posinf=1e9).max(), 20), fit.values.shape[1] // 2), 2))
-    notes = [first_of(len(fit.names)), "The mean over chains. τ is the number of draws worth one independent draw."]
+    notes = [*chosen.notes, "The mean over chains. τ is the number of draws worth one independent draw."]
     sheet, panels = grid("Autocorrelation", len(names), notes, compact=True)
-    curves = autocorrelation(fit.values[..., :MOST_PANELS], lags)
+    curves = autocorrelation(fit.values[..., chosen.places], lags)
     for axes, name, curve, time in zip(panels, names, curves, times, strict=False):
         axes.fill_between(np.arange(lags), curve, color=BLUE, alpha=0.25, linewidth=0)
         axes.plot(curve, color=BLUE, linewidth=1.2)
@@ -73,10 +71,11 @@ def plot_autocorrelation(fit: Fit) -> Sheet:
 
 def plot_r_hat(fit: Fit) -> Sheet:
     values = np.where(np.isnan(fit.diagnostics.r_hat), np.inf, fit.diagnostics.r_hat)
-    shown, labels = np.sort(np.argsort(-values)[:MOST_PANELS]), _labels(fit)
-    names, values = [labels[index] for index in shown], values[shown]
+    places = with_worst(fit)
+    shown = places[np.sort(np.argsort(-values[places])[:MOST_PANELS])]
+    names, values = select(fit, shown).labels, values[shown]
     height, margin = max(0.24 * len(shown), 1), 0.35 + 0.075 * max(map(length, names))
-    notes = [f"The worst {len(shown)} of {len(labels)} unknowns are shown." * (len(shown) < len(labels))]
+    notes = [f"{len(shown)} of {len(fit.names):,} unknowns are shown, the worst among them." * (len(shown) < len(fit.names))]
     sheet = blank("R-hat", margin + 5.5, height + 0.55, notes)
     axes = sheet.place(margin, 0.05, sheet.get_figwidth() - margin - 0.8, height)
     end = float(np.clip(1 + 1.1 * (values.max() - 1), 1.06, 1.25))

@@ -1,5 +1,7 @@
 """How the unknowns go together: their correlations, and their joint margins."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,22 +12,24 @@ from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
 from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.reporting.plots.priors import Window, window_of
-from torchkoh.reporting.plots.sheet import BLUE, GREEN, INK, MOST_PANELS, RED, Sheet, blank, first_of
-from torchkoh.reporting.plots.text import WholeNumbers, digits_to_resolve, label, length, number
+from torchkoh.reporting.plots.selection import select
+from torchkoh.reporting.plots.sheet import BLUE, GREEN, INK, RED, Sheet, blank
+from torchkoh.reporting.plots.text import WholeNumbers, digits_to_resolve, length, number, size_to_fit
+from torchkoh.reporting.unknowns import leading, left_out
 
 
-def correlation_matrix(fit: Fit) -> Array:
+def correlation_matrix(draws: Array) -> Array:
     """Pearson's correlations, with NaN for an unknown that never varies."""
     with np.errstate(all="ignore"):
-        return np.atleast_2d(np.corrcoef(((fit.flat - fit.flat[0]) / np.ptp(fit.flat, axis=0)).T))
+        return np.atleast_2d(np.corrcoef(((draws - draws[0]) / np.ptp(draws, axis=0)).T))
 
 
 def plot_correlations(fit: Fit) -> Sheet:
-    matrix = correlation_matrix(fit)[:MOST_PANELS, :MOST_PANELS]
-    names = [label(fit.posterior.problem.model, name) for name in fit.names[:MOST_PANELS]]
+    shown = select(fit, leading(fit.posterior.space))
+    matrix, names = correlation_matrix(fit.flat[:, shown.places]), shown.labels
     count = len(names)
     side, margin = float(np.clip(0.42 * count, 3, 10)), 0.35 + 0.075 * max(map(length, names))
-    notes = [first_of(len(fit.names)), "Grey off the diagonal: the draws never vary." * bool(np.isnan(matrix).any())]
+    notes = [*shown.notes, "Grey off the diagonal: the draws never vary." * bool(np.isnan(matrix).any())]
     sheet = blank("Posterior correlations", margin + side + 1.1, side + 0.72 * margin, notes)
     left = max(margin, (sheet.get_figwidth() - side - 0.6) / 2)
     axes, edges = sheet.place(left, -0.1, side, side), np.arange(count + 1) - 0.5
@@ -47,14 +51,16 @@ def plot_correlations(fit: Fit) -> Sheet:
 _MOST = 20
 _BINS = 40
 _PITCH = 1.08
+_TICKS = 0.62
+"""The inches that are kept for the ticks' numbers."""
 _SHADES = ("#B5D8EE", "#4C9BCB")
 
 
-def _chosen(fit: Fit) -> list[int]:
+def _chosen(fit: Fit, places: Array) -> Array:
     """The model's parameters come first, and among them those that are most correlated."""
-    strength = np.nan_to_num(np.abs(correlation_matrix(fit) - np.eye(len(fit.names)))).max(1)
-    strength += 2 * np.isin(fit.names, list(fit.posterior.problem.model.parameters))
-    return sorted(np.argsort(-strength, kind="stable")[:_MOST].tolist())
+    strength = np.nan_to_num(np.abs(correlation_matrix(fit.flat[:, places]) - np.eye(len(places)))).max(1)
+    strength += 2 * fit.posterior.space.having("parameter", "population")[places]
+    return places[np.sort(np.argsort(-strength, kind="stable")[:_MOST])]
 
 
 def _mode(fit: Fit) -> Array:
@@ -100,27 +106,45 @@ def _ticks(windows: list[Window], origins: Array, most: int) -> tuple[list[float
     return places, texts
 
 
+def _name_axes(axes: Axes, names: list[str], cell: float, *, crosswise: bool) -> None:
+    """Under each column, and beside each row of pairs."""
+    for place, name in enumerate(names):
+        size = 8 if crosswise else size_to_fit(name, cell, 9)
+        write = partial(axes.annotate, name, textcoords="offset points", size=size, usetex=False, annotation_clip=False)
+        below = -72 * _TICKS if len(names) > 1 else -20
+        write((_PITCH * place + 0.5, 0), (0, below), ha="center", va="top", rotation=90 * crosswise)
+        if place:
+            height = _PITCH * (len(names) - 1 - place) + 0.5
+            write((0, height), (-72 * _TICKS, 0), ha="right", va="center", rotation=90 * (not crosswise))
+
+
 def plot_corner(fit: Fit) -> Sheet:
-    chosen, priors = _chosen(fit), list(fit.posterior.space.priors.values())
+    space, places = fit.posterior.space, leading(fit.posterior.space)
+    chosen, priors = _chosen(fit, places), list(space.priors.values())
     count, draws = len(chosen), fit.thinned(20_000)[:, chosen]
     windows = [window_of(column, priors[index].support) for index, column in zip(chosen, draws.T, strict=True)]
     flat = fit.flat[:, chosen]
     figures = np.vstack([_mode(fit)[chosen], flat.mean(0), np.quantile(flat, [0.5, *INTERVAL], axis=0)]).T
     marks = np.array([window.share(row) for window, row in zip(windows, figures, strict=True)])
     shares = [window.share(column) for window, column in zip(windows, draws.T, strict=True)]
-    names = [label(fit.posterior.problem.model, fit.names[index]) for index in chosen]
+    names = select(fit, chosen).labels
     seen = np.abs(marks[:, 0] - 0.5) <= 0.5 + 1e-6
     notes = [
-        "Each name stands for its row and its column. Under it: the median and the 95% interval.",
+        "Under each name on the diagonal: the median and the 95% interval.",
         "Pairs: dark holds 50% of the draws, and light 95%." * (count > 1),
         "A MAP that is not marked lies beyond the range shown, or is unknown." * (not seen.all()),
-        f"{count} of {len(fit.names)} unknowns are shown: parameters first, and the most correlated."
-        * (count < len(fit.names)),
+        f"{count} of {len(places)} unknowns are shown: parameters first, and the most correlated."
+        * (count < len(places)),
+        left_out(space, places),
     ]
     side = float(np.clip(1.45 * count, 3.8, 8 + 0.25 * count))
     cell = side / count
-    sheet = blank("Posterior", side + 1.0 + max(2.4, 0.075 * max(map(length, names[-3:])) + 0.7), side + 0.75, notes)
-    axes = sheet.place(0.8, 0.05, side, side)
+    longest = 0.055 * max(map(length, names))
+    crosswise = longest > cell  # The names of the axes then stand at right angles to them.
+    margin = _TICKS + 0.15 + (1.2 * longest if crosswise else 0.15)
+    right = max(2.6, 0.075 * max(map(length, names[-3:])) + 0.9)
+    sheet = blank("Posterior", margin + side + right, side + margin, notes)
+    axes = sheet.place(margin, 0.05, side, side)
     lefts = _PITCH * np.arange(count)
     bottoms = lefts[::-1]
     frames: list[Array] = []
@@ -141,6 +165,7 @@ def plot_corner(fit: Fit) -> Sheet:
     most = 5 if cell > 1.8 else 3 if cell > 0.9 else 2
     axes.set_xticks(*_ticks(windows, lefts, most), rotation=90 if count > 1 else 0)
     axes.set_yticks(*_ticks(windows[1:], bottoms[1:], most))
+    _name_axes(axes, names, cell, crosswise=crosswise)
     axes.set(xlim=(-0.01, lefts[-1] + 1.01), ylim=(-0.01, lefts[-1] + 1.01))
     axes.spines[:].set_visible(False)
     sheet.explain()

@@ -5,20 +5,26 @@ from matplotlib.axes import Axes
 
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
+from torchkoh.model.codings import Coding
+from torchkoh.posterior.problem import Problem
 from torchkoh.reporting.plots import bands
 from torchkoh.reporting.plots.bands import Output
+from torchkoh.reporting.plots.scales import Abscissa
 from torchkoh.reporting.plots.sheet import BLUE, GREY, ORANGE, Sheet, grid, name_panel, remark
-from torchkoh.reporting.plots.text import label, number
+from torchkoh.reporting.plots.text import as_typed, label, number
+from torchkoh.reporting.plots.views import varying_inputs
 
 
 def _errors(output: Output) -> Array:
-    return (output.rows["measured"] - output.rows["process"]).to_numpy()
+    """A prediction on the right side of a limit has none."""
+    errors, sides = (output.rows["measured"] - output.rows["process"]).to_numpy(), output.rows["side"].to_numpy()
+    return np.where(sides * errors < 0, 0, errors)
 
 
-def _misfit(output: Output) -> float:
+def misfit(output: Output) -> float:
     """The mean error in noise sds. Failed predictions count as the worst."""
     ratios = np.abs(_errors(output)) / np.maximum(output.rows["noise_sd"].to_numpy(), 1e-150)
-    return float(np.where(np.isnan(ratios), np.inf, ratios).mean())
+    return float(np.where(np.isnan(ratios), np.inf, ratios).sum() / max(len(ratios), 1))
 
 
 def _pattern(errors: Array, along: Array) -> float:
@@ -27,28 +33,31 @@ def _pattern(errors: Array, along: Array) -> float:
     return float(sum(part.sum() ** 2 / len(part) for part in parts))
 
 
-def _abscissas(fit: Fit, output: Output, most: int) -> list[tuple[str, Array]]:
-    """The inputs along which the errors show most pattern, each with its label and its value in every row."""
-    model, inputs = fit.posterior.problem.model, fit.posterior.problem.dataset.inputs
-    if not (varying := bands.varying_inputs(fit)):
-        return [("measurement", np.arange(1.0, len(inputs) + 1))]
+def _candidates(problem: Problem) -> list[Abscissa]:
+    """The inputs that vary, the groups, and the rows if nothing else tells their order."""
+    dataset = problem.dataset
+    found = [Abscissa.of_input(problem, index) for index in varying_inputs(dataset.inputs)]
+    if len(dataset.labels) > 1 and dataset.group not in problem.model.inputs:
+        found.append(Abscissa(as_typed(dataset.group), dataset.members, Coding("text", dataset.labels)))
+    return found + [Abscissa.of_rows(problem)] * (problem.branches or not found)
+
+
+def _strongest(candidates: list[Abscissa], output: Output, most: int) -> list[Abscissa]:
+    """Those along which the errors show most pattern."""
     errors, rows = _errors(output), output.rows["row"].to_numpy()
-    strongest = sorted(varying, key=lambda index: -_pattern(errors, inputs[rows, index]))[:most]
-    return [(label(model, model.inputs[index]), inputs[:, index]) for index in sorted(strongest)]
+    order = np.argsort([-_pattern(errors, own.values[rows]) for own in candidates], kind="stable")
+    return [candidates[index] for index in np.sort(order[:most])]
 
 
-def _scatter(axes: Axes, fit: Fit, output: Output, places: Array) -> None:
-    rows, name = output.shown, bands.model_name(fit)
-    along = places[rows["row"]]
-    order = along.argsort()
-    reach = bands.SCORE * rows["noise_sd"].to_numpy()[order]
-    axes.fill_between(along[order], -reach, reach, color="0.91", label="95% of the noise")
-    axes.axhline(0, color=GREY, linewidth=0.8)
-    if fit.posterior.problem.discrepancy is not None:
-        bands.draw_points(axes, along, (rows["measured"] - rows["model"]).to_numpy(), ORANGE, name, "s")
+def _scatter(axes: Axes, problem: Problem, output: Output, abscissa: Abscissa) -> None:
+    rows, name = output.shown, bands.model_name(problem)
+    along, sides = abscissa.at(rows["row"].to_numpy()), rows["side"]
+    bands.draw_noise(axes, abscissa, along, output)
+    if problem.discrepancy is not None:
+        bands.draw_points(axes, along, output.users(rows["measured"] - rows["model"]), ORANGE, name, "s", sides=sides)
         name += " + discrepancy"
-    bands.draw_points(axes, along, (rows["measured"] - rows["process"]).to_numpy(), BLUE, name)
-    bands.scale_along(axes, places)
+    bands.draw_points(axes, along, output.users(rows["measured"] - rows["process"]), BLUE, name, sides=sides)
+    abscissa.scale(axes)
     bands.remark_on_failures(axes, _errors(output))
 
 
@@ -67,17 +76,19 @@ def _figures(errors: Array) -> str:
     if not len(errors):
         return ""
     mean, largest, sd = (number(value, 2) for value in (np.abs(errors).mean(), np.abs(errors).max(), errors.std()))
-    return f"mean {mean}, max {largest}, sd {sd}"
+    return f"mean absolute {mean}, max {largest}, sd {sd}"
 
 
 def plot_errors(fit: Fit) -> Sheet:
     measured = [output for output in bands.all_outputs(fit) if len(output.rows)]
-    outputs = sorted(sorted(measured, key=_misfit)[-bands.MOST_OUTPUTS :], key=lambda output: output.index)
-    inputs, detailed = max(len(bands.varying_inputs(fit)), 1), len(outputs) <= 4
+    outputs = sorted(sorted(measured, key=misfit)[-bands.MOST_OUTPUTS :], key=lambda output: output.index)
+    problem, candidates = fit.posterior.problem, _candidates(fit.posterior.problem)
+    inputs, detailed = len(candidates), len(outputs) <= 4
     most = min(inputs, 11 if len(outputs) == 1 else 3 if detailed else 1)
     each = most + detailed
     notes = [
-        "Error: measured less predicted. The figures are for the blue errors; mean and max ignore the sign.",
+        "Error: measured less predicted. The figures are for the blue errors.",
+        "Limits are left out of the figures and the counts." * (problem.dataset.sides is not None),
         f"The {len(outputs)} of {len(measured)} outputs with the largest errors for their noise are shown."
         * (len(outputs) < len(measured)),
         f"For each output, the {most} of {inputs} inputs with most pattern are shown." * (most < inputs),
@@ -86,14 +97,15 @@ def plot_errors(fit: Fit) -> Sheet:
     columns = each if detailed and len(outputs) > 1 else None
     sheet, panels = grid("Prediction errors", each * len(outputs), notes, columns=columns)
     for place, output in enumerate(outputs):
-        name, own = label(fit.posterior.problem.model, output.name), panels[place * each : (place + 1) * each]
-        errors = _errors(output)[np.isfinite(_errors(output))]
-        for axes, (across, places) in zip(own, _abscissas(fit, output, most), strict=False):
-            _scatter(axes, fit, output, places)
-            name_panel(axes, "", across, f"error in {name}")
+        name, own = label(problem.model, output.name), panels[place * each : (place + 1) * each]
+        errors = _errors(output)[np.isfinite(_errors(output)) & (output.rows["side"].to_numpy() == 0)]
+        error = f"error in ln {name}" if output.logged else f"error in {output.label}"
+        for axes, abscissa in zip(own, _strongest(candidates, output, most), strict=False):
+            _scatter(axes, problem, output, abscissa)
+            name_panel(axes, "", abscissa.title, f"measured / predicted {name}" if output.logged else error)
         if detailed:
             _histogram(own[-1], errors)
-            name_panel(own[-1], "", f"error in {name}", "count")
-        own[-1].set_title(_figures(errors), y=1, pad=4, fontsize=8.5)
+            name_panel(own[-1], "", error, "count")
+        own[-1].set_title("ln: " * output.logged + _figures(errors), y=1, pad=4, fontsize=8, loc="center")
     sheet.explain()
     return sheet

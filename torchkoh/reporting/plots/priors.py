@@ -10,8 +10,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit
 from torchkoh.parameters.prior import Prior
-from torchkoh.reporting.plots.sheet import BLUE, MOST_PANELS, ORANGE, Sheet, first_of, grid, name_panel
-from torchkoh.reporting.plots.text import label, number
+from torchkoh.reporting.plots.selection import select
+from torchkoh.reporting.plots.sheet import BLUE, ORANGE, Sheet, grid, name_panel
+from torchkoh.reporting.plots.text import number
+from torchkoh.reporting.unknowns import leading
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,11 @@ def _panel(axes: Axes, name: str, draws: Array, prior: Prior) -> None:
 
 
 def plot_priors(fit: Fit) -> Sheet:
-    priors = list(fit.posterior.space.priors.items())[:MOST_PANELS]
-    sheet, panels = grid("Prior and posterior", len(priors), [first_of(len(fit.names))], compact=True)
-    for axes, (name, prior), draws in zip(panels, priors, fit.flat.T, strict=False):
-        _panel(axes, label(fit.posterior.problem.model, name), draws, prior)
+    space = fit.posterior.space
+    shown, priors = select(fit, leading(space)), list(space.priors.values())
+    cut = "Each prior is drawn as it was stated, before the constraint." * (fit.posterior.constraint_share is not None)
+    sheet, panels = grid("Prior and posterior", len(shown.places), [*shown.notes, cut], compact=True)
+    for axes, name, place in zip(panels, shown.labels, shown.places, strict=True):
+        _panel(axes, name, fit.flat[:, place], priors[place])
     sheet.explain()
     return sheet

@@ -15,24 +15,22 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from torchkoh.reporting.plots.text import WholeNumbers, size_to_fit
+from torchkoh.reporting.plots.text import WholeNumbers, length, size_to_fit
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+COLOURS = (BLUE, ORANGE, GREEN, PINK, "#56B4E9", RED, "#555555")
 INK, GREY = "#222222", "#777777"
 MOST_PANELS = 60
 _LEAST_WIDTH = 7.0
 _HEAD = 0.7
+_STRIP = 0.24
+"""The share of a panel's height that its strip of residuals takes."""
 
 
 def spaced(count: int, most: int) -> NDArray[np.intp]:
     """At most so many indices, evenly spaced."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.intp)
-
-
-def first_of(count: int, most: int = MOST_PANELS) -> str:
-    """The note for a figure that leaves out the last unknowns."""
-    return f"The first {most} of {count} unknowns are shown." if count > most else ""
 
 
 class Sheet(Figure):
@@ -54,18 +52,44 @@ class Sheet(Figure):
             axis.set_major_formatter(WholeNumbers())
         return axes
 
+    def strip_under(self, axes: Axes) -> Axes:
+        """Give the foot of a panel to a strip that shares its horizontal axis."""
+        (across, down), box = self.get_size_inches(), axes.get_position()
+        low = _STRIP * box.height
+        strip = self.place(box.x0 * across, (1 - box.y0 - low) * down - _HEAD, box.width * across, low * down)
+        axes.set_position((box.x0, box.y0 + low + 0.1 / down, box.width, box.height - low - 0.1 / down))
+        axes.sharex(strip)
+        axes.tick_params(labelbottom=False)
+        axes.xaxis.get_offset_text().set_visible(False)
+        return strip
+
+    def _deepen_heading(self, inches: float) -> None:
+        across, down = self.get_size_inches()
+        share = down / (down + inches)
+        for axes in self.axes:
+            box = axes.get_position(original=True)
+            axes.set_position((box.x0, box.y0 * share, box.width, box.height * share))
+        for text in self.texts:
+            height = text.get_position()[1]
+            text.set_y(height * share if height < 0.5 else 1 - (1 - height) * share)
+        self.set_size_inches(across, down + inches)
+
     def explain(self) -> None:
-        """Add one legend for all panels."""
+        """Add one legend for all panels, in as many rows as it needs."""
         entries: dict[str, Artist] = {}
         for axes in self.axes:
             handles, labels = axes.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
+        widths, columns = [0.42 + 0.064 * length(name) for name in entries], max(len(entries), 1)
+        while columns > 1 and sum(map(max, np.array_split(widths, columns))) > self.get_figwidth() - 0.1:
+            columns -= 1
+        self._deepen_heading(0.19 * max(math.ceil(len(entries) / columns) - 1, 0))
         across, down = self.get_size_inches()
         self.legend(
             handles=list(entries.values()),
             loc="upper left",
             bbox_to_anchor=(0.05 / float(across), 1 - 0.33 / float(down)),
-            ncols=max(len(entries), 1),
+            ncols=columns,
             frameon=False,
             fontsize=8.5,
             columnspacing=1.2,
@@ -91,14 +115,17 @@ def blank(title: str, width: float, height: float, notes: Sequence[str] = ()) ->
 
 
 def grid(
-    title: str, count: int, notes: Sequence[str] = (), *, columns: int | None = None, compact: bool = False
+    title: str, count: int, notes: Sequence[str] = (), *, columns: int | None = None, compact: bool = False, tall: bool = False
 ) -> tuple[Sheet, list[Axes]]:
-    """A sheet of panels in rows. Compact ones are lower, with no room for a label on the vertical axis."""
+    """A sheet of panels in rows. Compact ones are lower, with no room for a label on the vertical axis.
+
+    Tall ones have room for a strip.
+    """
     if columns is None:
         columns = min(count, 2 if count == 4 else 3 if count <= 9 else 4 if count <= 24 else 5)
     rows = math.ceil(count / columns)
     width = max(2.7 if compact else 3.2, _LEAST_WIDTH / columns)
-    height = (1.8 if compact else 2.5) + (1.3 if count == 1 else 0.7 if count == 2 else 0)
+    height = (1.8 if compact else 3.0 if tall else 2.5) + (1.3 if count == 1 else 0.7 if count == 2 else 0)
     left, below = (0.6, 0.45) if compact else (0.85, 0.55)
     sheet = blank(title, columns * width + 0.1, rows * height, notes)
     places = (divmod(index, columns) for index in range(count))

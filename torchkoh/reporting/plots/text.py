@@ -10,11 +10,17 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import Formatter
 
 from torchkoh.model.definition import Model
+from torchkoh.reporting.unknowns import split_unit
 
 
 def as_typed(text: object) -> str:
     """Keep matplotlib from reading text as LaTeX."""
     return str(text).replace("$", r"\$")
+
+
+def shortened(text: str, most: int = 28) -> str:
+    """Labels often differ only at their ends, so the middle goes."""
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
 
 
 @lru_cache(maxsize=1024)
@@ -33,6 +39,11 @@ def label(model: Model, name: str) -> str:
     """The label of a name, or the name as typed. The names within the brackets of `noise.sd[area]` count too."""
     if name in model.labels:
         return model.labels[name] if _renders(model.labels[name]) else as_typed(model.labels[name])
+    for varying in model._varying:
+        if varying in model.labels and name.startswith((f"{varying}.", f"{varying}[")):
+            (symbol, unit), rest = split_unit(label(model, varying)), name.removeprefix(varying)
+            logged = rest.startswith(".") and getattr(model.parameters[varying], "log", False)
+            return symbol + as_typed(rest) + (" (of ln)" if logged else f" ({unit})" if unit else "")
     stated = name in (*model.parameters, *model.inputs, *model.outputs)
     if stated or not (match := re.fullmatch(r"([\w.]+)\[(.+)\]", name)):
         return as_typed(name)
@@ -68,10 +79,15 @@ def digits_to_resolve(values: Sequence[float], step: float) -> int:
 class WholeNumbers(Formatter):
     """Ticks that each carry their whole value, with no offset or factor in a corner to overlook."""
 
+    def __init__(self, *, evenly: bool = True) -> None:
+        self._evenly = evenly
+
     def __call__(self, x: float, pos: int | None = None) -> str:
         return number(x, 6)
 
     def format_ticks(self, values: list[float]) -> list[str]:
+        if not self._evenly:
+            return [number(value, 8) for value in values]
         step = float(np.abs(np.diff(values)).min()) if len(values) > 1 else 0.0
         digits = digits_to_resolve(values, step)
         return [number(0 if abs(value) < 1e-6 * step else value, digits) for value in values]
