@@ -74,6 +74,34 @@ def _without_own_variances(posterior: Posterior, values: Array, places: Array, s
     return (scales**2 - own).clip(0), sds + 0 * scales
 
 
+def _densities(
+    posterior: Posterior, values: Array, places: Array, centres: Array, scales: Array
+) -> tuple[Array, Mixtures]:
+    """The log densities (places, draws) of some calibrated values given the others, and their predictions."""
+    dataset, observation = posterior.problem.dataset, posterior.problem.observation
+    outputs, rows = (own[places, None] for own in dataset.cells)
+    residuals = as_tensor(dataset.outputs[rows, outputs] - centres)
+    marks = None if dataset.sides is None or not (sides := dataset.sides[rows, outputs]).any() else as_tensor(sides)
+    if posterior.likelihood.noise_variances is None:
+        densities = log_density(observation.distribution, residuals, as_tensor(scales), marks)
+        return as_array(densities), Mixtures(as_tensor(centres).T, as_tensor(scales).T, observation.distribution)
+    rest, own = map(as_tensor, _without_own_variances(posterior, values, places, scales))
+    each = (
+        log_density(Gaussian(), residuals, (rest + factor * own.square()).sqrt(), marks) + math.log(weight)
+        for factor, weight in observation.distribution.variance_nodes()
+    )
+    return as_array(reduce(torch.logaddexp, each)), observation.predictive(as_tensor(centres).T, rest.T, own.T)
+
+
+def pointwise_log_densities(posterior: Posterior, values: Array) -> Array:
+    """That of each of the user's values in long form given the others and the unknowns, (draws, values)."""
+    problem = posterior.problem
+    whole = np.empty((len(values), problem.dataset.count))
+    for places, centres, scales in conditionals(posterior, values):
+        whole[:, places] = _densities(posterior, values, places, centres, scales)[0].T
+    return whole + problem.observation.log_jacobians(problem.dataset)
+
+
 def _figures(
     posterior: Posterior, values: Array, places: Array, centres: Array, scales: Array, *, whole: bool
 ) -> dict[str, Array]:
@@ -90,20 +118,7 @@ def _figures(
         dataset.outputs[rows, outputs],
         np.zeros(len(rows)) if dataset.sides is None else dataset.sides[rows, outputs],
     )
-    residuals, marks = as_tensor(measured[:, None] - centres), as_tensor(sides[:, None]) if sides.any() else None
-    if posterior.likelihood.noise_variances is None:
-        densities = as_array(log_density(observation.distribution, residuals, as_tensor(scales), marks))
-        mixtures = Mixtures(as_tensor(centres).T, as_tensor(scales).T, observation.distribution)
-    else:
-        rest, own = map(as_tensor, _without_own_variances(posterior, values, places, scales))
-        each = (
-            log_density(Gaussian(), residuals, (rest + factor * own.square()).sqrt(), marks) + math.log(weight)
-            for factor, weight in observation.distribution.variance_nodes()
-        )
-        densities, mixtures = (
-            as_array(reduce(torch.logaddexp, each)),
-            observation.predictive(as_tensor(centres).T, rest.T, own.T),
-        )
+    densities, mixtures = _densities(posterior, values, places, centres, scales)
     uneven, log_weights, shapes = np.ptp(densities, axis=1) > _EVEN, -densities, np.full(len(measured), np.nan)
     log_weights[uneven], shapes[uneven] = smooth_rows(log_weights[uneven])
     if whole:
