@@ -8,7 +8,7 @@ import pandas as pd
 from torchkoh.analysis.questions import derived_table, exceedance_table, posterior_as_prior
 from torchkoh.arrays import Array
 from torchkoh.data.runs import table_of_runs
-from torchkoh.errors import InputError, require_choice, require_count, require_seed, warn
+from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_seed, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.inference.fit import Fit
 from torchkoh.posterior.prediction import Predictor
@@ -193,7 +193,7 @@ class Result:
         return table
 
     def figure(self, name: str) -> "Figure":
-        """One of the figures that `plot` draws, such as "fit", "corner" or "trace"."""
+        """One of the figures that `plot` draws, such as "fit" or "corner", or else "forest" or "prior_predictive"."""
         from torchkoh.reporting import plots
 
         return plots.draw(self._fit, name)
@@ -223,17 +223,23 @@ class Result:
 
         save_fit(self._fit, as_path("path", path))
 
-    def to_arviz(self) -> Any:
-        """The draws and the data as ArviZ's container: `InferenceData`, or from ArviZ 1 on a `DataTree`."""
+    def to_arviz(self, *, predictive: bool = True) -> Any:
+        """The draws and the data as ArviZ's container: `InferenceData`, or from ArviZ 1 on a `DataTree`.
+
+        Args:
+            predictive: Whether to add `log_likelihood` and `posterior_predictive`, for which the model is called.
+        """
         import xarray
 
-        from torchkoh.storage.results import groups_of
+        from torchkoh.storage.datasets import groups_of, predictive_groups, prior_group
 
         try:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
-        groups = groups_of(self._fit)
+        groups = groups_of(self._fit) | prior_group(self._fit.posterior)
+        if require_flag("predictive", predictive) and self._fit.posterior.evaluable:
+            groups |= predictive_groups(self._fit)
         return (
             arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
         )

@@ -2,7 +2,7 @@
 
 import hashlib
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from torchkoh.files import replacing
 from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit
 from torchkoh.storage.archive import read_archive, write_archive
+from torchkoh.storage.datasets import Layout, groups_of, variable_names
 from torchkoh.storage.problems import describe_problem, has_stored_likelihood, restore_problem
 from torchkoh.storage.schema import FORMAT, from_records, to_records
 
@@ -37,42 +38,6 @@ def require_known_format(version: Any, path: Path) -> None:
         )
 
 
-def _variable_names(names: Sequence[str]) -> list[str]:
-    """Names as NetCDF allows them: no slashes, and none that is a dimension's."""
-    allowed: list[str] = []
-    for name in names:
-        name = name.replace("/", "_").replace("\0", "_")
-        while name in ("chain", "draw", "row", "run", ".", *allowed):
-            name += "_"
-        allowed.append(name)
-    return allowed
-
-
-def groups_of(fit: Fit) -> dict[str, Any]:
-    """The xarray datasets of ArviZ's layout."""
-    import xarray
-
-    def dataset(names: Sequence[str], values: Array, *dimensions: str) -> Any:
-        variables = {name: (dimensions, values[..., index].copy()) for index, name in enumerate(_variable_names(names))}
-        return xarray.Dataset(
-            variables, {name: np.arange(size) for name, size in zip(dimensions, values.shape, strict=False)}
-        )
-
-    model, measured = fit.posterior.problem.model, fit.posterior.problem.dataset
-    groups = {
-        "posterior": dataset(fit.names, fit.values, "chain", "draw"),
-        "observed_data": dataset(model.outputs, fit.posterior.problem.measured, "row"),
-    }
-    groups["posterior"].attrs.update(
-        inference_library="torchkoh", converged=int(fit.converged), warnings="\n".join(fit.warnings)
-    )
-    if model.inputs:
-        groups["constant_data"] = dataset(model.inputs, measured.inputs, "row")
-    if fit.log_density is not None:
-        groups["sample_stats"] = dataset(["lp"], fit.log_density[..., None], "chain", "draw")
-    return groups
-
-
 def _digest(values: Array) -> str:
     return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()
 
@@ -93,6 +58,7 @@ def save_fit(fit: Fit, path: Path) -> None:
     record["statistics"] = {name: _storable(value) for name, value in fit.statistics.items()}
     record["history"] = {name: _storable(value) for name, value in fit.history.items()}
     record |= {"problem": describe_problem(fit.posterior), "mode": fit.mode, "digest": _digest(fit.values)}
+    record["columns"] = {name: own.columns for name, own in Layout(fit.posterior).variables.items()}
     write_archive(packed := io.BytesIO(), to_records(record))
     groups = groups_of(fit) | {
         "torchkoh": xarray.Dataset({"record": ("byte", np.frombuffer(packed.getvalue(), np.uint8))})
@@ -102,6 +68,16 @@ def save_fit(fit: Fit, path: Path) -> None:
     tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")
     with replacing(path) as scratch:
         scratch.write_bytes(content.getvalue())
+
+
+def _draws(group: Any, record: Mapping[str, Any]) -> Array:
+    """Gather the variables by the record's `columns`. Without those, each is one unknown."""
+    names = list(record["problem"]["priors"])
+    columns = record.get("columns") or {name: place for place, name in enumerate(variable_names(names))}
+    values = np.full((*group[next(iter(columns))].shape[:2], len(names)), np.nan)
+    for name, places in columns.items():
+        values[..., places] = group[name][()]
+    return values
 
 
 def _read(path: Path) -> tuple[Mapping[str, Any], Array]:
@@ -116,8 +92,7 @@ def _read(path: Path) -> tuple[Mapping[str, Any], Array]:
         with h5py.File(io.BytesIO(content), "r") as file:
             if (version := int(np.ravel(file.attrs["torchkoh_format"])[0])) <= FORMAT:
                 record = from_records(read_archive(file["torchkoh/record"][()].tobytes()), "result", version)
-                names = _variable_names(list(record["problem"]["priors"]))
-                values = np.stack([file["posterior"][name][()] for name in names], axis=-1)
+                values = _draws(file["posterior"], record)
                 if _digest(values) != record["digest"]:
                     raise ValueError("the draws do not match their checksum")
     except Exception as error:  # Damage can surface as nearly anything, in HDF5, the zip or the JSON.
