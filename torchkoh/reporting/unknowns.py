@@ -18,10 +18,10 @@ _WORST = 3
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "{}")
 
 
-def leading(space: ParameterSpace) -> Array:
-    """The places of all unknowns but latent ones, and but the groups' own if there are many."""
+def leading(space: ParameterSpace, most: int = _FEW_GROUP_VALUES) -> Array:
+    """The places of all unknowns but latent ones, and but the groups' own if there are more than `most`."""
     grouped, latent = space.having("group"), space.having("latent")
-    if grouped.sum() <= _FEW_GROUP_VALUES:
+    if grouped.sum() <= most:
         return np.flatnonzero(~latent)
     shared = np.flatnonzero(~grouped & ~latent)
     return shared if len(shared) else np.flatnonzero(grouped)[:_FEW_GROUP_VALUES]

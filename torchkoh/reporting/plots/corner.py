@@ -119,7 +119,7 @@ def _name_axes(axes: Axes, names: list[str], cell: float, *, crosswise: bool) ->
 
 
 def plot_corner(fit: Fit) -> Sheet:
-    space, places = fit.posterior.space, leading(fit.posterior.space)
+    space, places = fit.posterior.space, leading(fit.posterior.space, 0)
     chosen, priors = _chosen(fit, places), list(space.priors.values())
     count, draws = len(chosen), fit.thinned(20_000)[:, chosen]
     windows = [window_of(column, priors[index].support) for index, column in zip(chosen, draws.T, strict=True)]

@@ -10,7 +10,7 @@ from torchkoh.inference.fit import Fit
 from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.parameters.populations import Hierarchical
 from torchkoh.reporting.plots.scales import make_logarithmic, spans_decades
-from torchkoh.reporting.plots.sheet import BLUE, GREY, Sheet, blank, name_panel
+from torchkoh.reporting.plots.sheet import BLUE, GREY, SAND, Sheet, blank, name_panel
 from torchkoh.reporting.plots.text import as_typed, label, shortened
 
 _MOST_PANELS, _COLUMNS = 12, 3
@@ -42,7 +42,7 @@ def _panel(axes: Axes, names: list[str], draws: Array, new: Array | None) -> Non
     axes.plot(median, rows, "o", color="black", markeredgewidth=0.8, label="median", **marks)  # type: ignore[arg-type]
     if new is not None:
         low, centre, high = np.quantile(new, _LEVELS[::2])
-        axes.axvspan(low, high, color=GREY, alpha=0.16, linewidth=0, label="a new group (95%)", zorder=0)
+        axes.axvspan(low, high, color=SAND, alpha=0.2, linewidth=0, label="a new group (95%)", zorder=0)
         axes.axvline(centre, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
     axes.set_yticks(rows if named else [], [as_typed(shortened(name, 16)) for name in names * named], usetex=False)
     axes.set_ylim(len(names) - 0.4, -0.6)

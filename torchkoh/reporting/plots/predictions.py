@@ -13,7 +13,7 @@ from torchkoh.posterior.problem import Problem
 from torchkoh.reporting.plots import bands
 from torchkoh.reporting.plots.bands import Output
 from torchkoh.reporting.plots.errors import misfit
-from torchkoh.reporting.plots.sheet import BLUE, COLOURS, GREY, INK, ORANGE, Sheet, grid, name_panel, spaced
+from torchkoh.reporting.plots.sheet import BLUE, COLOURS, GREY, INK, ORANGE, SAND, Sheet, grid, name_panel, spaced
 from torchkoh.reporting.plots.text import as_typed, shortened
 from torchkoh.reporting.plots.views import Curve, Series, View, bands_of, posterior_view, varying_inputs
 
@@ -53,7 +53,7 @@ def _draw_new(axes: Axes, view: View, output: Output, curve: Curve) -> None:
     """Few groups leave a population very wide, so its band may only widen the view a little."""
     scaled = axes.yaxis.get_transform()
     low, high = scaled.transform(np.array(axes.get_ylim()))
-    bands.draw_band(axes, curve.along, curve.figures[output.index], GREY, _NEW, "", loops=view.loops, alpha=0.16)
+    bands.draw_band(axes, curve.along, curve.figures[output.index], SAND, _NEW, "", loops=view.loops, alpha=0.2)
     widest = np.clip(scaled.transform(np.array(axes.get_ylim())), 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
     axes.set_ylim(*scaled.inverted().transform(widest))
 
@@ -198,8 +198,7 @@ def plot_groups(fit: Fit) -> Sheet:
     new = view.curves(bands_of(fit, "process"), series, new=True) if banded else []
     worst = f"The {len(series)} of {len(view.series):,} groups with the largest errors for their noise are shown."
     notes = [*_notes(view, outputs), worst * (len(series) < len(view.series)), notes[0]]
-    columns = len(outputs) if len(outputs) > 2 else 4 if len(outputs) == 2 and len(series) > 3 else None
-    columns = 2 if len(outputs) == 2 and columns is None else columns
+    columns = {1: None, 2: 4 if len(series) > 3 else 2, 3: 3}[len(outputs)]
     sheet, panels = grid("Each group", len(series) * len(outputs), notes, columns=columns, tall=True)
     for index, axes in enumerate(panels):
         place, output = index // len(outputs), outputs[index % len(outputs)]

@@ -36,14 +36,15 @@ def plot_prior_predictive(posterior: Posterior) -> Sheet:
 
     view, (columns, rows) = view_of(prior.posterior, values[:2]), dataset.cells
     abscissa, lined = view.abscissa, view.abscissa is not None and not view.discrete
-    series = [view.series[index] for index in spaced(len(view.series), _MOST_SERIES)] if lined else view.series
+    distinct = list({dataset.inputs[own.rows].tobytes(): own for own in view.series}.values())
+    series = [distinct[index] for index in spaced(len(distinct), _MOST_SERIES)] if lined else view.series
     curves = view.curves(forecast, series)
     sides = 0 if dataset.sides is None else dataset.sides[rows, columns]
     table = {"row": rows, "output": np.array(problem.model.outputs)[columns], "measured": dataset.values, "side": sides}
     outputs, notes = bands.some_outputs(bands.outputs_in(problem, pd.DataFrame(table)))
     notes = [
         "The interval is that of the model and any discrepancy, without the noise. The measurements have no part in it.",
-        f"It is drawn along {len(series)} of {len(view.series):,} series." * (len(series) < len(view.series)),
+        f"It is drawn along {len(series)} of {len(distinct):,} series." * (len(series) < len(distinct)),
         *map(str, failures),
         *notes,
     ]

@@ -20,7 +20,7 @@ from torchkoh.reporting.plots.text import WholeNumbers, length, size_to_fit
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, RED, PINK = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, "#56B4E9", RED, "#555555")
-INK, GREY = "#222222", "#777777"
+INK, GREY, SAND = "#222222", "#777777", "#C8B43C"
 MOST_PANELS = 60
 _LEAST_WIDTH = 7.0
 _HEAD = 0.7
