@@ -64,7 +64,9 @@ def well():
     """Dates, limits on both sides, a logarithm and a unit."""
     values = np.exp(noisy(4 - 0.3 * np.arange(16), 0.2))
     cells = [">40" if value > 40 else "<2" if value < 2 else value for value in values]
-    model = koh.Model(lambda day, a, b: a * np.exp(-b * day / 86400), parameters=dict.fromkeys("ab", koh.Uniform(0, 99)))
+    model = koh.Model(
+        lambda day, a, b: a * np.exp(-b * day / 86400), parameters=dict.fromkeys("ab", koh.Uniform(0, 99))
+    )
     data = {"day": pd.date_range("2024-03-01", periods=16), "y (mg/L)": cells}
     return invented(koh.Calibration(model, data, transform="log"), near={"a": 54, "b": 0.3, "noise.sd": 0.2})
 
@@ -103,7 +105,7 @@ def vectors():
     )
     data = specimens(3, 4)
     data |= {"u": np.cos(np.arange(12)), "z": np.r_[np.nan, data["y"][1:] - 2]}
-    return invented(koh.Calibration(model, data, group="id", noise=0.5))
+    return invented(koh.Calibration(model, data, group="id", noise=0.5), near={"k[0]": 2, "k[2]": 0.1})
 
 
 def long_series():

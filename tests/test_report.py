@@ -6,13 +6,16 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+import showcases
 from exact import midpoints
 from problems import DATA, GRAVITY
 from scipy import stats
 
 import torchkoh as koh
 from torchkoh.analysis.residuals import _chance_of_pattern
+from torchkoh.findings import caution
 from torchkoh.parameters.derived import Widened
+from torchkoh.reporting.tables import cell, rounded
 
 X = np.linspace(0.1, 1, 20)
 NOISE = np.random.default_rng(0).standard_normal(len(X))
@@ -123,11 +126,12 @@ def test_widened_priors(prior, known):
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
-        self.tags, self.text, self.sources = set(), [], []
+        self.tags, self.text, self.sources, self.places = set(), [], [], []
         self.feed(html)
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
+        self.places += [value for name, value in attributes if name == "id"]
         self.sources += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
@@ -143,7 +147,9 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
     page = Page((tmp_path / "new" / "report.html").read_text(encoding="utf-8"))
     assert not {"b", "script"} & (page.tags | Page(result._repr_html_()).tags)
     assert {*names, "<script>", "123456", "variance", "Normal(mean=0.0, sd=3.0)", koh.__version__} <= set(page.text)
-    assert len(page.sources) >= 7 and all(source.startswith("data:image/png") for source in page.sources)
+    images, links = ([own for own in page.sources if own.startswith(start)] for start in ("data:image/png", "#"))
+    assert len(images) >= 7 and len(images) + len(links) == len(page.sources)
+    assert links and {link[1:] for link in links} <= set(page.places)
     assert text.splitlines()[2] == result.verdict().headline and "<b>x</b>" in text
     assert result.report(tmp_path / "report.txt") == (tmp_path / "report.txt").read_text(encoding="utf-8")
     with pytest.raises(koh.InputError, match="Cannot write"):
@@ -162,3 +168,68 @@ def test_the_checksum_follows_the_numbers():
 def test_a_run_that_did_not_converge_opens_its_report_with_that():
     result = koh.Calibration(GRAVITY, DROPS, discrepancy=True).run(seed=0, max_seconds=1e-3)
     assert re.search("Do not trust.*\n- Problem: NOT CONVERGED", result.report())
+
+
+@pytest.mark.parametrize(
+    ("value", "uncertainty", "text"),
+    [
+        (9.81234, 0.0123, "9.812"),
+        (-0.0004, 0.12, "0.00"),
+        (123456.7, 2345, "123500"),
+        (1.23456e-9, 2e-11, "1.235e-9"),
+        (2.1e11, 3e9, "2.100e11"),
+        (1e9 + 0.25, 0.01, "1.000000000250e9"),
+        (5.0, 0.0996, "5.00"),
+        (np.nan, 1, "–"),
+        (-0.0, 0, "0"),
+    ],
+)
+def test_numbers_are_rounded_by_their_uncertainty(value, uncertainty, text):
+    assert rounded(value, uncertainty) == text and cell(-0.0) == "0"
+
+
+def row_of(text, start):
+    return next(" ".join(line.split()) for line in text.splitlines() if line.startswith(start))
+
+
+def test_the_report_says_what_was_read_and_how(tmp_path):
+    for name, shift in (("north", 0), ("south", 1)):
+        rows = [f"2024-05-0{day + 1},{'<2' if day > 3 else 9 - day + shift}" for day in range(6)]
+        (tmp_path / f"{name}.csv").write_text("\n".join(["Day,y [mg/L]", *rows]))
+    priors = {"a": koh.Uniform(5, 15), "b": koh.Uniform(0, 10)}
+    labels = {"a": "$a$ (m/s$^2$)"}
+    ordered = lambda a, b: a > b  # noqa: E731
+    model = koh.Model(lambda day, a, b: a / (1 + b * day / 1e6), parameters=priors, constraint=ordered, labels=labels)
+    fit = showcases.invented(
+        koh.Calibration(model, sorted(tmp_path.iterdir()), transform="log"), converged=False, near={"a": 10}
+    )
+    text = koh.Result(fit).report()
+    assert text.startswith("north, south (") and row_of(text, "a ").startswith("a m/s² 10.0")
+    assert row_of(text, "day ") == "day input Day – seconds since 2024-05-01"
+    assert "y output y [mg/L] mg/L 12 value(s), among them 4 upper limit(s)" in " ".join(text.split())
+    assert "south.csv" in row_of(text, "files") and "2 by 'group', of 6 row(s) each" in row_of(text, "groups")
+    assert re.search("a > b; it holds for 8[78]%", row_of(text, "constraint"))
+    assert "logarithm" in row_of(text, "transform") and "no" in row_of(text, "memory")
+    assert text.index("95% from") < text.index("mean absolute error") < text.index("ess bulk")
+    fit.title = "Wells"
+    assert koh.Result(fit).report().startswith("Wells (")
+
+
+def test_doubtful_cells_are_marked():
+    fit = showcases.spectrum()
+    fit.converged, fit.findings = False, [caution("modes", "", between=["b"]), caution("map_at_zero_noise", "")]
+    text = repr(koh.Result(fit))
+    assert (
+        "†" in row_of(text, "b ").split()[1] and "†" not in row_of(text, "a ") and "‡" in row_of(text, "a ").split()[5]
+    )
+    assert "between separate modes" in row_of(text, "†") and "noise of zero" in row_of(text, "‡")
+
+
+def test_many_groups_and_latent_unknowns_leave_the_summary_short():
+    many, latent = showcases.many_groups(), showcases.heavy_tails()
+    many.converged = latent.converged = False
+    del many.mode
+    assert len(repr(koh.Result(many)).splitlines()) < 15 and "600 values" in repr(koh.Result(many))
+    text, draws = koh.Result(many).report(), many.flat[:, many.names.index("a[S199]")]
+    assert row_of(text, "S199").startswith(f"S199 {draws.mean():.2f} (") and len(text.splitlines()) < 200 + 150
+    assert "mode" not in vars(many) and "variance_factor" not in repr(koh.Result(latent))

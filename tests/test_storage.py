@@ -9,8 +9,10 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import showcases
 import torch
 import xarray
+from experiments import MATERN, line
 from problems import DATA, GRAVITY, fall_time, reference_case
 from scipy import stats
 from twins import twins
@@ -160,3 +162,71 @@ def test_an_archive_with_a_pickle_is_refused(tmp_path):
     with pytest.raises(ValueError, match="pickle"):
         read_archive((tmp_path / "trap.npz").read_bytes())
     assert not (tmp_path / "sprung").exists()
+
+
+@pytest.mark.parametrize("case", ["vectors", "heavy_tails", "well", "alloys", "spectrum", "loop"])
+def test_dimensions_are_saved_and_load_again_whole(case, tmp_path):
+    result = koh.Result(fit := getattr(showcases, case)())
+    result.save(path := tmp_path / "result.nc")
+    np.testing.assert_array_equal(koh.load(path)._fit.values, fit.values)
+    data = result.to_arviz()
+    assert all(
+        np.isfinite(own).all() for name in ("log_likelihood", "posterior_predictive") for own in data[name].values()
+    )
+    with xarray.open_datatree(path) as tree:
+        assert set(tree.children) == {"posterior", "observed_data", "constant_data", "torchkoh"}
+        for name in ("posterior", "observed_data", "constant_data"):
+            xarray.testing.assert_equal(tree[name].to_dataset(), xarray.Dataset(data[name]))
+
+
+def test_arviz_sees_groups_and_vectors_as_dimensions(tmp_path):
+    result = koh.Result(showcases.vectors())
+    data, samples = result.to_arviz(), result.samples
+    assert set(data["posterior"].data_vars) == set(data["prior"].data_vars) == {"k", "h", "h.mean", "h.sd"}
+    np.testing.assert_array_equal(data["posterior"]["h"].sel(id="S2", h_element=1), samples["h[1][S2]"])
+    np.testing.assert_array_equal(data["posterior"]["k"].sel(k_element=2), samples["k[2]"])
+    assert (data["prior"]["k"].sel(k_element=0) > data["prior"]["k"].sel(k_element=2)).all()
+    assert list(data["log_likelihood"]["z"]["z_row"]) == list(range(1, 12))
+    result.save(tmp_path / "result.nc")
+    bare = koh.load(tmp_path / "result.nc").to_arviz()
+    assert not any(hasattr(bare, name) for name in ("prior", "log_likelihood"))
+
+
+def test_pointwise_densities_of_limits_and_logarithms_add_up_to_the_likelihood():
+    fit = showcases.well()
+    total = koh.Result(fit).to_arviz()["log_likelihood"]["y"].sum("row")
+    np.testing.assert_allclose(np.ravel(total), fit.posterior.log_likelihood(torch.tensor(fit.flat)))
+
+
+@pytest.mark.parametrize("most", [500, 0], ids=["joint", "one by one"])
+def test_under_a_process_densities_are_conditionals_and_replicates_are_predictions(most, monkeypatch):
+    monkeypatch.setattr("torchkoh.storage.datasets._MOST_JOINT", most)
+    x, model = np.linspace(0, 4, 8), koh.Model(line, parameters={"a": koh.Normal(0, 1), "b": 1.0})
+    y, bias = x + np.sin(2 * x), koh.Discrepancy(priors={"length": 1.5, "sd": 0.7})
+    result = koh.Result(
+        showcases.invented(koh.Calibration(model, {"x": x, "y": y}, noise=0.2, discrepancy=bias), draws=500)
+    )
+    data, residuals = result.to_arviz(), y - x - result.samples["a"][..., None]
+    precision = np.linalg.inv(0.49 * MATERN["matern52"](np.abs(x - x[:, None]) / 1.5) + 0.04 * np.eye(8))
+    expected = stats.norm.logpdf(residuals @ precision / precision.diagonal(), 0, precision.diagonal() ** -0.5)
+    np.testing.assert_allclose(data["log_likelihood"]["y"], expected, atol=1e-6)
+    drawn, table = data["posterior_predictive"]["y"].values.reshape(-1, 8), result.predict(component="observation")
+    assert (
+        np.abs([drawn.mean(0) - table["mean"], drawn.std(0) - table["sd"]]) < 4 * table["sd"].values / 1000**0.5
+    ).all()
+
+
+def test_arviz_leaves_one_out_as_we_do(saved):
+    import arviz
+
+    ours = saved[0].leave_one_out()["log_density"].sum()
+    assert arviz.loo(saved[0].to_arviz()).elpd_loo == pytest.approx(ours, abs=0.5)
+
+
+def test_the_predictive_groups_of_much_data_take_fewer_draws(monkeypatch):
+    monkeypatch.setattr("torchkoh.storage.datasets._MOST_NUMBERS", 1)
+    result = koh.Result(showcases.few_groups())
+    densities, row = result.to_arviz()["log_likelihood"]["y"], result._fit.posterior.problem.dataset
+    mean = (result.samples["a"] + result.samples["b[S0]"] * row.inputs[0, 0])[:, densities["draw"]]
+    assert densities.shape[:2] == (2, 200) and not hasattr(result.to_arviz(predictive=False), "log_likelihood")
+    np.testing.assert_allclose(densities[..., 0], stats.norm.logpdf(row.outputs[0, 0], mean, 0.3))

@@ -6,12 +6,14 @@ import time
 
 import numpy as np
 import pytest
+import showcases
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugin_util import markdown_to_safe_html
 
 import torchkoh as koh
 from torchkoh.inference.session import Draws, Sampler, as_chains
 from torchkoh.reporting.events import EventFile
+from torchkoh.reporting.tensorboard import TensorBoardLog
 
 
 def line(name="slope"):
@@ -122,3 +124,12 @@ def test_an_unusable_directory_is_refused_before_sampling(tmp_path, monkeypatch,
     (tmp_path / "file").touch()
     with pytest.raises(koh.InputError, match="directory"):
         line().run(Scripted(lambda _: pytest.fail("Sampling began.")), directory=directory)
+
+
+def test_many_groups_get_no_histograms_of_their_own(tmp_path):
+    fit = showcases.many_groups()
+    assert not TensorBoardLog(tmp_path, fit.posterior, {}).finish(fit)
+    events = read(tmp_path)
+    assert len(events.Tags()["histograms"]) == 7
+    assert events.Histograms("posterior/b.mean")[0].histogram_value.min == fit.flat[:, fit.names.index("b.mean")].min()
+    assert all(len(text(events, tag).splitlines()) < 20 for tag in ("setup/priors", "result/summary"))

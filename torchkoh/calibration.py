@@ -15,7 +15,15 @@ from torch import Tensor
 from torchkoh.analysis.questions import prior_table
 from torchkoh.analysis.surrogate_checks import surrogate_faults
 from torchkoh.devices import choose_device
-from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_positive, require_seed, warn
+from torchkoh.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_flag,
+    require_positive,
+    require_seed,
+    warn,
+)
 from torchkoh.files import as_path
 from torchkoh.findings import caution
 from torchkoh.gp.settings import Discrepancy, Surrogate

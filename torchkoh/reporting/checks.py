@@ -13,9 +13,7 @@ from torchkoh.reporting.unknowns import units_of
 
 
 def _with_units(fit: Fit, frame: pd.DataFrame) -> pd.DataFrame:
-    """Those of the errors of each output, which are errors in the logarithm if that is calibrated."""
-    problem = fit.posterior.problem
-    units = units_of(problem) | {problem.model.outputs[index]: "ln" for index in problem.observation.logged}
+    units = units_of(fit.posterior.problem)
     if any(name in units for name in frame["output"]):
         frame = frame.copy()
         frame.insert(1, "unit", [units.get(name, "") for name in frame["output"]])
@@ -60,7 +58,7 @@ def check_sections(fit: Fit) -> list[Section]:
     if fit.posterior.evaluable:
         explanation = "An error is a measurement less its prediction."
         explanation += " The process is the model plus its discrepancy." * (problem.discrepancy is not None)
-        explanation += " In the unit ln, an error of 0.1 is about 10%." * bool(problem.observation.logged)
+        explanation += " Limits are left out." * (problem.dataset.sides is not None)
         names = {"mean": "mean absolute error", "maximum": "largest absolute error", "sd": "sd of the errors"}
         errors = _with_units(fit, error_table(fit).rename(columns=names))
         sections += [table("Errors", explanation, errors), *_validation_sections(fit)]

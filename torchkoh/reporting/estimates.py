@@ -8,8 +8,8 @@ import pandas as pd
 from torchkoh.analysis.verdict import judge
 from torchkoh.arrays import Array
 from torchkoh.inference.fit import Fit, remembered, summary_of
-from torchkoh.reporting.tables import Section, cell, rounded
-from torchkoh.reporting.unknowns import leading, left_out, units_of, with_worst
+from torchkoh.reporting.tables import Section, rounded
+from torchkoh.reporting.unknowns import leading, left_out, shows_mode, units_of, with_worst
 
 _BETWEEN, _DEGENERATE = "†", "‡"
 _NOTES = {
@@ -38,7 +38,7 @@ def _cells(fit: Fit, places: Array, mode: Array | None = None) -> list[dict[str,
         cells["mean"] += _BETWEEN * (name in between)
         cells["map"] += _DEGENERATE * degenerate
         cells |= {"name": str(name), "unit": units.get(str(name), ""), "r hat": f"{row['r_hat']:.3f}"}
-        cells |= {"sd": rounded(row["sd"], row["sd"]), "variance": cell(row["sd"] * row["sd"], 2)}
+        cells |= {"sd": rounded(row["sd"], row["sd"]), "variance": rounded(variance := row["sd"] * row["sd"], variance)}
         rows.append(cells | {"ess bulk": f"{row['ess_bulk']:.0f}", "ess tail": f"{row['ess_tail']:.0f}"})
     return rows
 
@@ -65,8 +65,10 @@ def estimates_section(fit: Fit) -> Section:
     places = places[own] if own.any() else places
     columns = {"estimate": "mean", "sd": "sd", "95% from": "lower", "95% to": "upper"}
     explanation = f"The estimate is the posterior mean. Each value lies in its interval {_MEANING}"
-    note = left_out(space, places) and f"{left_out(space, places)} They are in the table of groups."
-    return _section("Estimates", explanation, _cells(fit, places), columns, note)
+    cells, note = _cells(fit, places), left_out(space, places)
+    if any(row["unit"].startswith("ln") for row in cells):
+        explanation += " The unit ln is that of the natural logarithm, in which an sd of 0.1 is about 10%."
+    return _section("Estimates", explanation, cells, columns, note and f"{note} They are in the table of groups.")
 
 
 def summary_section(fit: Fit, *, worst: bool = False) -> Section:
@@ -74,20 +76,19 @@ def summary_section(fit: Fit, *, worst: bool = False) -> Section:
     space = fit.posterior.space
     places = with_worst(fit) if worst else leading(space)
     columns = ["mean", "sd", "variance", "median", "map", "lower", "upper", "ess bulk", "ess tail", "r hat"]
-    explanation = (
-        f"Each unknown lies between lower and upper {_MEANING} The map is the most probable set of values. The ess "
-        "counts effectively independent draws, and r hat should be below 1.01."
-    )
+    explanation = f"Each unknown lies between lower and upper {_MEANING}"
+    explanation += " The map is the most probable set of values." * shows_mode(space)
+    explanation += " The ess counts effectively independent draws, and r hat should be below 1.01."
     note = left_out(space, places)
-    if note:  # The joint mode of many groups is slow to find, and says little: it lies where they are all alike.
+    if not shows_mode(space):
         columns.remove("map")
-        explanation = explanation.replace(" The map is the most probable set of values.", "")
+    if note:
         checks, grouped = fit.diagnostics, space.having("group")
         note += (
             f" Of all such values, the least ess is {checks.ess_bulk[grouped].min():.0f} and the largest r hat is "
             f"{checks.r_hat[grouped].max():.3f}."
         )
-    cells = _cells(fit, places, None if note else fit.mode)
+    cells = _cells(fit, places, fit.mode if shows_mode(space) else None)
     return _section("Summary", explanation, cells, dict(zip(columns, columns, strict=True)), note)
 
 

@@ -64,7 +64,12 @@ def _summary(fit: Fit) -> str:
     places, names, checks = with_worst(fit), fit.names, fit.diagnostics
     flat = fit.flat[:, places]
     lower, median, upper = np.quantile(flat, [INTERVAL[0], 0.5, INTERVAL[1]], axis=0)
-    columns = {"name": [names[place] for place in places], "mean": flat.mean(0), "sd": flat.std(0, ddof=1), "median": median}
+    columns = {
+        "name": [names[place] for place in places],
+        "mean": flat.mean(0),
+        "sd": flat.std(0, ddof=1),
+        "median": median,
+    }
     columns |= {
         "lower": lower,
         "upper": upper,

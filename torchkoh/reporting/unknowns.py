@@ -13,6 +13,7 @@ from torchkoh.posterior.problem import Problem
 
 _FEW_GROUP_VALUES = 12
 """Up to so many values of single groups stand among the other unknowns. More would bury them."""
+_MOST_FOR_MODE = 100
 _WORST = 3
 """How many of the unknowns that are left out come back where the sampler is judged."""
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "{}")
@@ -45,6 +46,11 @@ def stated_priors(posterior: Posterior) -> dict[str, Prior | float]:
     space = posterior.space
     shared = {name: prior for name, prior in space.priors.items() if space.roles.get(name) not in ("group", "latent")}
     return posterior.problem.model.parameters | shared
+
+
+def shows_mode(space: ParameterSpace) -> bool:
+    """The joint mode of a great many groups or latent unknowns is slow to find, and is not typical of the posterior."""
+    return bool(space.having("group", "latent").sum() <= _MOST_FOR_MODE)
 
 
 def split_unit(label: str) -> tuple[str, str]:

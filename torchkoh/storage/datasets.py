@@ -170,9 +170,14 @@ def _replicates(posterior: Posterior, values: Array) -> Array:
 def predictive_groups(fit: Fit) -> dict[str, Any]:
     """Each value's log density given the others, and replicates. Their coordinate `draw` says which draws they took."""
     posterior, dataset, (chains, draws, _) = fit.posterior, fit.posterior.problem.dataset, fit.values.shape
-    most = max(min(_MOST_NUMBERS / dataset.outputs.size, _MOST_MICROSECONDS / posterior.workload.microseconds), _LEAST_DRAWS)
+    most = max(
+        min(_MOST_NUMBERS / dataset.outputs.size, _MOST_MICROSECONDS / posterior.workload.microseconds), _LEAST_DRAWS
+    )
     kept = np.linspace(0, draws - 1, min(draws, int(np.ceil(most / chains)))).round().astype(int)
-    values, coordinates = fit.values[:, kept].reshape(chains * len(kept), -1), {"chain": np.arange(chains), "draw": kept}
+    values, coordinates = (
+        fit.values[:, kept].reshape(chains * len(kept), -1),
+        {"chain": np.arange(chains), "draw": kept},
+    )
     groups = {
         "log_likelihood": pointwise_log_densities(posterior, values),
         "posterior_predictive": _replicates(posterior, values)[:, dataset.present],

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -49,6 +50,8 @@ def _obstacle(fit: Fit, name: str) -> str | None:
         return "the calibration has no discrepancy (discrepancy=True adds one)"
     if name == "groups" and len(fit.posterior.problem.dataset.labels) < 2:
         return "the measurements are not in groups (group= names their column)"
+    if name == "groups" and not any(np.ptp(own, axis=0).any() for own in fit.posterior.problem.dataset.histories):
+        return "no input varies within a group, so 'fit' shows them all"
     if name == "nyquist" and not fit.posterior.problem.observation.pairs:
         return "no output is complex"
     if name == "prior_predictive" and not fit.posterior.has_its_prior:

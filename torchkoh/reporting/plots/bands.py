@@ -1,5 +1,7 @@
 """What the figures of predictions share: the measurements to show, and how points, limits and bands are drawn."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -165,6 +167,18 @@ def draw_noise(axes: Axes, abscissa: Abscissa | None, along: Array, output: Outp
     axes.fill_between(x, output.users(-reach), output.users(reach), color="0.91", label="95% of the noise")
     axes.axhline(float(output.users(0)), color=GREY, linewidth=0.8)
     output.scale(axes)
+
+
+@contextmanager
+def widening_by(axes: Axes, times: float) -> Iterator[None]:
+    """What is drawn within may add at most so many times the vertical range at each end."""
+    scaled = axes.yaxis.get_transform()
+    low, high = scaled.transform(np.array(axes.get_ylim()))
+    yield
+    reach = times * (high - low)
+    axes.set_ylim(
+        *scaled.inverted().transform(scaled.transform(np.array(axes.get_ylim())).clip(low - reach, high + reach))
+    )
 
 
 def remark_on_failures(axes: Axes, predictions: Array) -> None:

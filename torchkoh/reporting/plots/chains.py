@@ -7,10 +7,10 @@ from torchkoh.inference.diagnostics import autocorrelation
 from torchkoh.inference.fit import Fit
 from torchkoh.reporting.plots.selection import select
 from torchkoh.reporting.plots.sheet import (
-    MOST_PANELS,
     BLUE,
     GREEN,
     GREY,
+    MOST_PANELS,
     ORANGE,
     PINK,
     RED,
@@ -75,7 +75,9 @@ def plot_r_hat(fit: Fit) -> Sheet:
     shown = places[np.sort(np.argsort(-values[places])[:MOST_PANELS])]
     names, values = select(fit, shown).labels, values[shown]
     height, margin = max(0.24 * len(shown), 1), 0.35 + 0.075 * max(map(length, names))
-    notes = [f"{len(shown)} of {len(fit.names):,} unknowns are shown, the worst among them." * (len(shown) < len(fit.names))]
+    notes = [
+        f"{len(shown)} of {len(fit.names):,} unknowns are shown, the worst among them." * (len(shown) < len(fit.names))
+    ]
     sheet = blank("R-hat", margin + 5.5, height + 0.55, notes)
     axes = sheet.place(margin, 0.05, sheet.get_figwidth() - margin - 0.8, height)
     end = float(np.clip(1 + 1.1 * (values.max() - 1), 1.06, 1.25))

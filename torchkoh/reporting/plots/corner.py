@@ -15,7 +15,7 @@ from torchkoh.reporting.plots.priors import Window, window_of
 from torchkoh.reporting.plots.selection import select
 from torchkoh.reporting.plots.sheet import BLUE, GREEN, INK, RED, Sheet, blank
 from torchkoh.reporting.plots.text import WholeNumbers, digits_to_resolve, length, number, size_to_fit
-from torchkoh.reporting.unknowns import leading, left_out
+from torchkoh.reporting.unknowns import leading, left_out, shows_mode
 
 
 def correlation_matrix(draws: Array) -> Array:
@@ -67,7 +67,7 @@ def _mode(fit: Fit) -> Array:
     """NaN where it cannot be found, so that the rest is still drawn."""
     findable = np.isfinite(fit.flat).all() and (fit.posterior.evaluable or "mode" in vars(fit))
     try:
-        return fit.mode if findable else np.full(len(fit.names), np.nan)
+        return fit.mode if findable and shows_mode(fit.posterior.space) else np.full(len(fit.names), np.nan)
     except (ValueError, np.linalg.LinAlgError):
         return np.full(len(fit.names), np.nan)
 
@@ -132,7 +132,7 @@ def plot_corner(fit: Fit) -> Sheet:
     notes = [
         "Under each name on the diagonal: the median and the 95% interval.",
         "Pairs: dark holds 50% of the draws, and light 95%." * (count > 1),
-        "A MAP that is not marked lies beyond the range shown, or is unknown." * (not seen.all()),
+        "A MAP that is not marked lies beyond the range shown, or is unknown." * (shows_mode(space) and not seen.all()),
         f"{count} of {len(places)} unknowns are shown: parameters first, and the most correlated."
         * (count < len(places)),
         left_out(space, places),

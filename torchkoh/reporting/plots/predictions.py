@@ -51,11 +51,8 @@ def _new_group(fit: Fit, view: View) -> list[Curve]:
 
 def _draw_new(axes: Axes, view: View, output: Output, curve: Curve) -> None:
     """Few groups leave a population very wide, so its band may only widen the view a little."""
-    scaled = axes.yaxis.get_transform()
-    low, high = scaled.transform(np.array(axes.get_ylim()))
-    bands.draw_band(axes, curve.along, curve.figures[output.index], SAND, _NEW, "", loops=view.loops, alpha=0.2)
-    widest = np.clip(scaled.transform(np.array(axes.get_ylim())), 1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
-    axes.set_ylim(*scaled.inverted().transform(widest))
+    with bands.widening_by(axes, 0.5):
+        bands.draw_band(axes, curve.along, curve.figures[output.index], SAND, _NEW, "", loops=view.loops, alpha=0.2)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 """What the priors alone expect, beside the measurements."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.axes import Axes
 
 from torchkoh.analysis.questions import prior_predictor
 from torchkoh.arrays import Array, as_array
@@ -11,18 +14,31 @@ from torchkoh.posterior.prediction import Predictor
 from torchkoh.posterior.requests import Request
 from torchkoh.reporting.plots import bands
 from torchkoh.reporting.plots.sheet import GREY, INK, ORANGE, Sheet, grid, name_panel, spaced
-from torchkoh.reporting.plots.views import affordable_draws, view_of
+from torchkoh.reporting.plots.views import Curve, View, affordable_draws, view_of
 
 _EXAMPLES = 20
 """How many draws from the priors get a line, in all."""
 _MOST_SERIES = 4
 _BAND = "95% under the priors"
+_REACH = 5
+"""If a band meets the measurements, the view ends so many times their range beyond them, so that their shape shows."""
+
+
+def _draw_curves(axes: Axes, view: View, curves: list[Curve]) -> None:
+    alpha = 0.25 / (1 if view.discrete else len(curves))
+    for place, curve in enumerate(curves):
+        band = curve.figures[:3]
+        bands.draw_band(
+            axes, curve.along, band, ORANGE, _BAND, "", loops=view.loops, discrete=view.discrete, alpha=alpha
+        )
+        for line in () if view.discrete else curve.figures[3 + place :: len(curves)]:
+            axes.plot(curve.along, line, color=GREY, linewidth=0.5, alpha=0.7, label="single draws")
 
 
 def plot_prior_predictive(posterior: Posterior) -> Sheet:
     problem, dataset = posterior.problem, posterior.problem.dataset
     request = Request(problem.points, "process", None, [])
-    prior, failures = prior_predictor(posterior, request, affordable_draws(problem, problem.points))
+    prior, failures = prior_predictor(posterior, request, affordable_draws(posterior, problem.points))
     values = as_array(prior.values)
 
     def forecast(points: Array) -> Array:
@@ -52,23 +68,21 @@ def plot_prior_predictive(posterior: Posterior) -> Sheet:
     for axes, output in zip(panels, outputs, strict=True):
         output.scale(axes)
         y, shown = output.users(output.shown["measured"]), output.shown["row"].to_numpy()
-        if abscissa is None:
-            ends = np.empty((2, len(dataset.inputs)))
-            for own, curve in zip(series, curves, strict=True):
-                ends[:, own.rows] = curve.figures[output.index, 1:3]
-            axes.vlines(y, *ends[:, shown], color=ORANGE, alpha=0.5, linewidth=1.5, label=_BAND)
-            output.scale(axes, "x")
-        else:
-            for place, curve in enumerate(curves):
-                figures, alpha = curve.figures[output.index], 0.25 / (len(curves) if lined else 1)
-                options = {"loops": view.loops, "discrete": view.discrete}
-                bands.draw_band(axes, curve.along, figures[:3], ORANGE, _BAND, "", alpha=alpha, **options)
-                for line in figures[3 + place :: len(curves)] if lined else ():
-                    axes.plot(curve.along, line, color=GREY, linewidth=0.5, alpha=0.7, label="single draws", scaley=False)
-            abscissa.scale(axes)
         x = y if abscissa is None else abscissa.at(shown)
         bands.draw_points(axes, x, y, INK, "measured", sides=output.shown["side"])
-        bands.remark_on_failures(axes, np.concatenate([curve.figures[output.index, 1] for curve in curves]))
+        lower, upper = np.hstack([curve.figures[output.index, 1:3] for curve in curves])
+        meets = len(y) and (lower <= y.max()).any() and (upper >= y.min()).any()
+        with bands.widening_by(axes, _REACH) if meets and (view.gridded or problem.model.history) else nullcontext():
+            if abscissa is None:
+                ends = np.empty((2, len(dataset.inputs)))
+                for own, curve in zip(series, curves, strict=True):
+                    ends[:, own.rows] = curve.figures[output.index, 1:3]
+                axes.vlines(y, *ends[:, shown], color=ORANGE, alpha=0.5, linewidth=1.5, label=_BAND)
+                output.scale(axes, "x")
+            else:
+                _draw_curves(axes, view, [Curve(own.along, own.figures[output.index]) for own in curves])
+                abscissa.scale(axes)
+        bands.remark_on_failures(axes, lower)
         name_panel(axes, x=f"measured {output.label}" if abscissa is None else abscissa.title, y=output.label)
     sheet.explain()
     return sheet

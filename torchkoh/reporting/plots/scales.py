@@ -38,7 +38,7 @@ class _RoundLogTicks(Locator):
     def __call__(self) -> list[float]:
         assert self.axis is not None
         low, high = sorted(self.axis.get_view_interval())
-        decades = np.log10(high / max(low, 1e-300))
+        decades = np.log10(high) - np.log10(max(low, 1e-300))
         steps = [1, 2, 5] if 3 * decades < self._most else [1, 3] if 2 * decades < self._most else [1]
         locator = (
             MaxNLocator(self._most - 1, steps=[1, 2, 5, 10])

@@ -115,7 +115,13 @@ def blank(title: str, width: float, height: float, notes: Sequence[str] = ()) ->
 
 
 def grid(
-    title: str, count: int, notes: Sequence[str] = (), *, columns: int | None = None, compact: bool = False, tall: bool = False
+    title: str,
+    count: int,
+    notes: Sequence[str] = (),
+    *,
+    columns: int | None = None,
+    compact: bool = False,
+    tall: bool = False,
 ) -> tuple[Sheet, list[Axes]]:
     """A sheet of panels in rows. Compact ones are lower, with no room for a label on the vertical axis.
 

@@ -25,7 +25,7 @@ _GRID_ROWS = 600
 _SHORTEST_BRANCH = 5
 """An input that turns back more often than once in so many rows makes no loops that could be read."""
 _DRAWS, _LEAST_DRAWS, _NUMBERS = 300, 80, 2**21
-"""A band rests on fewer draws where they would make more than so many numbers."""
+"""A band rests on fewer draws where they would make more than so many numbers, there or at the measured rows."""
 
 
 @dataclass(frozen=True)
@@ -179,15 +179,16 @@ def posterior_view(fit: Fit) -> View:
     return view_of(fit.posterior, fit.thinned(2))
 
 
-def affordable_draws(problem: Problem, points: Array) -> int:
-    return int(np.clip(_NUMBERS // (len(points) * len(problem.model.outputs)), _LEAST_DRAWS, _DRAWS))
+def affordable_draws(posterior: Posterior, points: Array) -> int:
+    size = max(len(points), len(posterior.problem.points)) * len(posterior.problem.model.outputs)
+    return int(np.clip(_NUMBERS // size, _LEAST_DRAWS, _DRAWS))
 
 
 def bands_of(fit: Fit, component: str) -> Forecast:
     """The mean and the ends of the 95% interval."""
 
     def forecast(points: Array) -> Array:
-        values = fit.thinned(affordable_draws(fit.posterior.problem, points))
+        values = fit.thinned(affordable_draws(fit.posterior, points))
         return Predictor(fit.posterior, values, points, component).summary()[[0, 2, 3]].swapaxes(0, 1)
 
     return forecast
