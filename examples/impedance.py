@@ -1,4 +1,4 @@
-"""Fit an equivalent circuit to an impedance spectrum: a resistor in series with a resistor and a constant-phase element.
+"""Fit an equivalent circuit, of two resistors and a constant-phase element, to an impedance spectrum.
 
 The spectrum is made up, with R0 = 20, R1 = 150, Q = 2e-5, n = 0.85 and noise of 1% of the modulus.
 """

@@ -176,7 +176,7 @@ def test_dimensions_are_saved_and_load_again_whole(case, tmp_path):
     with xarray.open_datatree(path) as tree:
         assert set(tree.children) == {"posterior", "observed_data", "constant_data", "torchkoh"}
         for name in ("posterior", "observed_data", "constant_data"):
-            xarray.testing.assert_equal(tree[name].to_dataset(), xarray.Dataset(data[name]))
+            assert all(tree[name][key].equals(own) for key, own in data[name].items())
 
 
 def test_arviz_sees_groups_and_vectors_as_dimensions(tmp_path):

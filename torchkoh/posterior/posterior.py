@@ -110,7 +110,7 @@ class Posterior:
 
     @property
     def constraint_share(self) -> float | None:
-        """The probability under the priors that the model's constraint holds, if it has one, or had when it was stored."""
+        """The prior probability of the model's constraint, if it has one, or had one when it was stored."""
         if self.space.constraint is None:
             return None if self.stored is None else self.stored["constraint"]
         return self.space.constraint_share

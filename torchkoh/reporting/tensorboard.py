@@ -78,7 +78,8 @@ def _summary(fit: Fit) -> str:
     }
     columns["R-hat"] = [f"{value:.3f}" for value in checks.r_hat[places]]
     table = _table(list(columns), zip(*columns.values(), strict=True))
-    return f"**{'Converged' if fit.converged else 'NOT CONVERGED'}**\n\n{table}\n\n{left_out(fit.posterior.space, places)}".rstrip()
+    state = "Converged" if fit.converged else "NOT CONVERGED"
+    return f"**{state}**\n\n{table}\n\n{left_out(fit.posterior.space, places)}".rstrip()
 
 
 class TensorBoardLog:

@@ -105,7 +105,7 @@ def _counted(values: Array) -> dict[str, Array]:
 
 
 def _by_output(posterior: Posterior, values: Array, coordinates: dict[str, Array]) -> Any:
-    """From (*coordinates, values in long form). An output with gaps has a dimension of the rows that it was measured in."""
+    """From (*coordinates, values in long form). An output with gaps has a dimension of its own rows."""
     (outputs, rows), present = posterior.problem.dataset.cells, posterior.problem.dataset.present
     names, variables, first = variable_names(posterior.problem.model.outputs), {}, tuple(coordinates)
     for index, (name, own) in enumerate(zip(names, variable_names(map("{}_row".format, names), names), strict=True)):

@@ -59,7 +59,7 @@ def plot_prior_predictive(posterior: Posterior) -> Sheet:
     table = {"row": rows, "output": np.array(problem.model.outputs)[columns], "measured": dataset.values, "side": sides}
     outputs, notes = bands.some_outputs(bands.outputs_in(problem, pd.DataFrame(table)))
     notes = [
-        "The interval is that of the model and any discrepancy, without the noise. The measurements have no part in it.",
+        "The interval is that of the model and any discrepancy, without the noise. The data have no part in it.",
         f"It is drawn along {len(series)} of {len(distinct):,} series." * (len(series) < len(distinct)),
         *map(str, failures),
         *notes,

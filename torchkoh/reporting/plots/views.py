@@ -1,4 +1,4 @@
-"""How measurements are laid out for drawing: what runs along the axis, which rows share a curve, and where it is known."""
+"""The layout of measurements for drawing: what runs along the axis, and which rows share a curve."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
