@@ -148,7 +148,7 @@ def run_sections(fit: Fit) -> list[Section]:
         given = "" if surrogate is None else ", with the runs" if surrogate.fit == "joint" else ", given the runs"
         items[f"log evidence of the measurements{given}"] = f"{fit.log_evidence:z.2f}"
     items |= {
-        name.replace("_", " "): value
+        name.replace("_", " "): f"{value:z.2f}" if name == "elbo" else cell(value)
         for name, value in fit.statistics.items()
         if np.ndim(value) == 0 and not isinstance(value, Mapping)
     }
