@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchkoh.analysis.questions import prior_table
 from torchkoh.analysis.surrogate_checks import surrogate_faults
-from torchkoh.devices import choose_device
+from torchkoh.devices import choose_device, is_automatic
 from torchkoh.errors import (
     InputError,
     require_choice,
@@ -33,6 +33,7 @@ from torchkoh.inference.session import Sampler, Session, Update
 from torchkoh.model.definition import Model
 from torchkoh.parameters.prior import Prior
 from torchkoh.posterior.density import Density
+from torchkoh.posterior.device_choice import on_suitable_device
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import build_problem
 from torchkoh.reporting.progress import Progress
@@ -90,6 +91,7 @@ class Calibration:
         experiments: The table of measurements, or a list of them, each of which is a group.
         group: The column whose labels tell specimens or experiments apart. The function is written for one of them.
         transform: "log", or a mapping by output, for noise, surrogate and discrepancy that act on the logarithm.
+        origin: Dates and times become seconds since the earliest of "all" rows, or of each row's own "group".
         simulations: A table of the model's runs, how many to make by Latin hypercube, or an `Emulator`. It implies a
             surrogate.
         surrogate: True or a `Surrogate`, to replace the model by a Gaussian process fitted to its runs.
@@ -98,7 +100,7 @@ class Calibration:
             shared by the outputs; a string names a column of known sds; a mapping gives any of these by output.
         standardize: Whether to centre and scale inside, so that units do not matter. False is the paper's model
             to the letter: raw distances and a zero mean.
-        device: Where to compute. "auto" is CUDA if there is one.
+        device: Where to compute. "auto" is the CPU, but for the run of a large problem in batches if there is a GPU.
 
     Raises:
         InputError: If anything stated cannot be used.
@@ -117,13 +119,14 @@ class Calibration:
         device: Any = "auto",
         group: str | None = None,
         transform: Any = None,
+        origin: str = "all",
     ) -> None:
-        chosen = choose_device(device)
+        chosen, self._automatic = choose_device(device), is_automatic(device)
         prepared = None
         if isinstance(simulations, Fitted):
             model, simulations, surrogate, prepared = simulations._reused(model, surrogate, standardize)
         problem, notes = build_problem(
-            model, experiments, simulations, surrogate, discrepancy, noise, standardize, group, transform
+            model, experiments, simulations, surrogate, discrepancy, noise, standardize, group, transform, origin
         )
         # An emulator was fitted to the outputs as they are.
         self._posterior = Posterior(problem, chosen, None if problem.observation.logged else prepared)
@@ -235,21 +238,25 @@ class Calibration:
         said = {note.text for note in self._notes}
         with ExitStack() as stack:
             observers: list[Callable[[Update], None]] = []
-            posterior, records = self._posterior, None
+            posterior, reason, records = self._posterior, "it was asked for", None
+            if self._automatic:
+                posterior, reason = on_suitable_device(posterior, batched=sampler._batched)
             if directory is not None:
                 settings = run_settings(sampler, ess, seed)
-                records = _Records(stack, as_path("directory", directory), self._posterior, settings, overwrite)
+                records = _Records(stack, as_path("directory", directory), posterior, settings, overwrite)
                 if (fit := records.finished(progress)) is not None:
                     warn(finding for finding in fit.findings if finding.text not in said)
                     return Result(fit)
                 posterior, seed, observers = records.store.posterior, records.store.seed, [records.start_log(limit)]
             observers += self._observers
             if progress:
+                print(f"torchkoh: computing on {posterior.device}, because {reason}.", file=sys.stderr)
                 observers.append(stack.enter_context(closing(Progress())))
             session = Session(posterior, ess, secrets.randbits(32) if seed is None else seed, limit, observers)
             if records is not None:
                 records.store.attach(session)
             fit = run_sampler(session, sampler)
+            fit.settings |= {"device": str(posterior.device), "device_reason": reason}
             if self.surrogate_fit and not fit.settings["stopped"]:
                 fit.findings += surrogate_faults(fit)
             fit.findings += self._notes
