@@ -140,7 +140,7 @@ def problem_sections(fit: Fit) -> list[Section]:
 
 def run_sections(fit: Fit) -> list[Section]:
     chains, draws = fit.values.shape[:2]
-    items = {**fit.settings, "converged": fit.converged}
+    items = {name.replace("_", " "): value for name, value in fit.settings.items()} | {"converged": fit.converged}
     items["draws"] = f"{chains} chains of {draws:,}"
     items["longest autocorrelation time"] = cell(float(fit.diagnostics.autocorrelation_time.max()))
     if fit.log_evidence is not None:

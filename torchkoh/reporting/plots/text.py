@@ -87,7 +87,7 @@ class WholeNumbers(Formatter):
 
     def format_ticks(self, values: list[float]) -> list[str]:
         if not self._evenly:
-            return [number(value, 8) for value in values]
+            return [number(value, 6) for value in values]
         step = float(np.abs(np.diff(values)).min()) if len(values) > 1 else 0.0
         digits = digits_to_resolve(values, step)
         return [number(0 if abs(value) < 1e-6 * step else value, digits) for value in values]
