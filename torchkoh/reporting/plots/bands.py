@@ -103,7 +103,7 @@ def draw_band(
     if discrete or not np.ptp(along):
         along, first = np.unique(along, return_index=True)
         ends = band[1:, first]
-        axes.vlines(along, *ends, color=colour, alpha=alpha + 0.1, linewidth=7, label=None if style else name)
+        axes.vlines(along, *ends, color=colour, alpha=alpha + 0.1, linewidth=7, label="" if style else name or "")
         if style:
             axes.plot(along, band[0, first], "_", color=colour, markersize=12, label=name, zorder=3)
         return

@@ -39,7 +39,7 @@ def _panel(axes: Axes, names: list[str], draws: Array, new: Array | None) -> Non
     axes.hlines(rows, lower, upper, color=BLUE, linewidth=1.1 if named else 0.5, label="95% interval")
     axes.hlines(rows, first, third, color=BLUE, linewidth=3.2 if named else 1, label="50% interval")
     marks = {"markersize": 4.5, "markerfacecolor": "white"} if named else {"markersize": 1.2}
-    axes.plot(median, rows, "o", color="black", markeredgewidth=0.8, label="median", **marks)  # type: ignore[arg-type]
+    axes.plot(median, rows, "o", color="black", markeredgewidth=0.8, label="median", **marks)
     if new is not None:
         low, centre, high = np.quantile(new, _LEVELS[::2])
         axes.axvspan(low, high, color=SAND, alpha=0.2, linewidth=0, label="a new group (95%)", zorder=0)

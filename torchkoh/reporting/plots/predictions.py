@@ -92,8 +92,9 @@ class _Drawing:
                 for own, shade in zip(self.series, COLOURS, strict=False)
             ]
         for own, shade, text in parts:
-            marks = {"sides": sides[own], "hollow": down[own], "count": len(x), "sideways": sideways}
-            bands.draw_points(axes, x[own], y[own], shade, text, **marks)
+            bands.draw_points(
+                axes, x[own], y[own], shade, text, sides=sides[own], hollow=down[own], count=len(x), sideways=sideways
+            )
 
     def _against_measured(self, axes: Axes, output: Output) -> None:
         measured, shown = self.places(output), output.shown
