@@ -170,8 +170,10 @@ def test_dimensions_are_saved_and_load_again_whole(case, tmp_path):
     result.save(path := tmp_path / "result.nc")
     np.testing.assert_array_equal(koh.load(path)._fit.values, fit.values)
     data = result.to_arviz()
+    assert all(np.isfinite(own).all() for own in data["log_likelihood"].values())
     assert all(
-        np.isfinite(own).all() for name in ("log_likelihood", "posterior_predictive") for own in data[name].values()
+        (np.isfinite(own) == np.isfinite(data["observed_data"][name])).all()
+        for name, own in data["posterior_predictive"].items()
     )
     with xarray.open_datatree(path) as tree:
         assert set(tree.children) == {"posterior", "observed_data", "constant_data", "torchkoh"}

@@ -104,6 +104,16 @@ def _counted(values: Array) -> dict[str, Array]:
     return {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
 
 
+def _by_row(posterior: Posterior, values: Array, coordinates: dict[str, Array]) -> Any:
+    """From (*coordinates, outputs, rows), with NaN where nothing was measured."""
+    values, names = (
+        np.where(posterior.problem.dataset.present, values, np.nan),
+        variable_names(posterior.problem.model.outputs),
+    )
+    variables = {name: ((*coordinates, "row"), values[..., index, :]) for index, name in enumerate(names)}
+    return _dataset(variables, coordinates | {"row": np.arange(values.shape[-1])})
+
+
 def _by_output(posterior: Posterior, values: Array, coordinates: dict[str, Array]) -> Any:
     """From (*coordinates, values in long form). An output with gaps has a dimension of its own rows."""
     (outputs, rows), present = posterior.problem.dataset.cells, posterior.problem.dataset.present
@@ -134,7 +144,7 @@ def groups_of(fit: Fit) -> dict[str, Any]:
     posterior, dataset = fit.posterior, fit.posterior.problem.dataset
     groups = {
         "posterior": Layout(posterior).dataset(fit.values),
-        "observed_data": _by_output(posterior, posterior.problem.measured.T[dataset.cells], {}),
+        "observed_data": _by_row(posterior, posterior.problem.measured.T, {}),
     }
     groups["posterior"].attrs.update(
         inference_library="torchkoh", converged=int(fit.converged), warnings="\n".join(fit.warnings)
@@ -178,10 +188,11 @@ def predictive_groups(fit: Fit) -> dict[str, Any]:
         fit.values[:, kept].reshape(chains * len(kept), -1),
         {"chain": np.arange(chains), "draw": kept},
     )
-    groups = {
-        "log_likelihood": pointwise_log_densities(posterior, values),
-        "posterior_predictive": _replicates(posterior, values)[:, dataset.present],
-    }
+    densities, replicates = (
+        own.reshape(chains, len(kept), *own.shape[1:])
+        for own in (pointwise_log_densities(posterior, values), _replicates(posterior, values))
+    )
     return {
-        name: _by_output(posterior, own.reshape(chains, len(kept), -1), coordinates) for name, own in groups.items()
+        "log_likelihood": _by_output(posterior, densities, coordinates),
+        "posterior_predictive": _by_row(posterior, replicates, coordinates),
     }
