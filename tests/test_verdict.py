@@ -116,6 +116,12 @@ def test_errors_are_in_the_users_units_and_leave_limits_out():
     assert np.array_equal(result.leave_one_out()["side"], np.where(y < 0.7, -1, 0))
 
 
+def test_outliers_are_not_blamed_on_a_noise_that_is_stated_rightly():
+    x, y = kinds.noisy_line(np.random.default_rng(0))
+    findings = found(kinds.line(x, y + 5 * np.isin(np.arange(30), [3, 20])).but(noise=0.1).run(0))
+    assert findings["outliers"].facts["rows"] == [3, 20] and "excess_error" not in findings
+
+
 def test_a_run_of_one_sign_is_a_bias_and_no_outliers():
     t = np.linspace(0, 9, 19)
     y = 10 * np.exp(-t) + 0.25 * np.exp(-0.1 * t) + np.r_[0.4, -0.6, 0.1, 0.5, 0.1, -0.3, np.zeros(13)]

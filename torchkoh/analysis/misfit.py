@@ -122,7 +122,7 @@ def _residual_findings(fit: Fit, scores: Scores) -> list[Finding]:
             found.append(_local_bias(problem, scores, joined))
         elif index in scatters:
             found += [*filter(None, [excess]), scatters[index][0]]
-        elif len(alone) and not noise_checks.excess(fit, tamed, index):
+        elif len(alone) and not noise_checks.excess(fit, replace(tamed, values=tamed.residuals), index):
             found.append(noise_checks.outlier_finding(fit, even, tamed, alone, harmful=excess is not None))
         else:
             found += filter(None, [excess])
