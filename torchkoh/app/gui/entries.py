@@ -46,18 +46,53 @@ def whole_number(key: str, label: str, text: str) -> int:
 
 @dataclass
 class PriorEntry:
-    """A prior as typed. Its arguments are kept by label, so that they survive a change of family."""
+    """A prior as typed. Its arguments are kept by label, so that they survive a change of family.
+
+    Attributes:
+        differs, related: Whether each specimen has its own value, and whether those come from one population.
+    """
 
     family: str = "Uniform"
     typed: dict[str, str] = field(default_factory=dict)
+    differs: bool = False
+    related: bool = True
 
     @property
     def labels(self) -> tuple[str, ...]:
         return PRIORS[self.family][1]
 
-    def stated(self, key: str) -> str | float:
+    def stated(self, key: str, *, grouped: bool = False) -> str | float:
+        """A prior of magnitudes makes a population of logarithms, whose members stay positive."""
         values = [number(key, f"“{label}”", self.typed.get(label, "")) for label in self.labels]
-        return values[0] if self.family == FIXED else f"{self.family}({', '.join(map(repr, values))})"
+        if self.family == FIXED:
+            return values[0]
+        prior = f"{self.family}({', '.join(map(repr, values))})"
+        if not (grouped and self.differs):
+            return prior
+        if not self.related:
+            return f"PerGroup({prior})"
+        if self.family == "LogUniform" and 0 < values[0] < values[1]:
+            return f"Hierarchical(mean=Uniform({math.log(values[0])!r}, {math.log(values[1])!r}), log=true)"
+        if self.family == "LogNormal":
+            return f"Hierarchical(mean={prior.removeprefix('Log')}, log=true)"
+        return f"Hierarchical(mean={prior})"
+
+
+@dataclass
+class StateEntry:
+    """One state of an ODE, as typed."""
+
+    name: str = ""
+    rate: str = ""
+    initial: str = ""
+
+    @property
+    def first(self) -> float | str:
+        """A number, or the name of a parameter or an input."""
+        try:
+            return float(self.initial)
+        except ValueError:
+            return self.initial.strip()
 
 
 @dataclass
@@ -66,3 +101,7 @@ class NoiseEntry:
 
     choice: str | None = None
     typed: str = ""
+    logged: bool = False
+
+    def sd_label(self, output: str) -> str:
+        return "Sd, as a share (0.05 is 5%)" if self.logged else f"Sd, in the units of {output}"

@@ -15,7 +15,7 @@ from torchkoh.app.keys import StudyError
 
 _FORMS = {"Data": draw_data, "Model": draw_model, "Priors": draw_priors, "Options": draw_options}
 _STEPS = [*_FORMS, "Run"]
-_STEP_OF_TABLE = {"": "Run", "experiments": "Data", "model": "Model", "parameters": "Priors"}
+_STEP_OF_TABLE = {"": "Run", "experiments": "Data", "model": "Model", "parameters": "Priors", "group": "Data"}
 _STYLE = "body { background: #f6f8fa; font-size: 15px } .hidden-picker { display: none !important }"
 
 

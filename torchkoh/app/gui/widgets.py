@@ -7,26 +7,10 @@ from typing import Any
 from nicegui import ui
 
 from torchkoh.app.keys import StudyError
-
-_SPELLINGS = {
-    "State decimal='.' or decimal=',' (see read_table).": "Choose the decimal mark below, and read it again.",
-    "discrepancy=True": "“The model may be off” under Options",
-    "noise=...": "the measurement error under Options",
-    "simulations=...": "a table of runs",
-    "outputs=[...]": "the roles under Data",
-    "Model(inputs=[...])": "the roles under Data",
-    "NOT CONVERGED: do not rely on this result.": "The calibration has not converged.",
-}
-
-
-def reword(text: str) -> str:
-    """Put the library's remedies in the page's terms."""
-    for python, page in _SPELLINGS.items():
-        text = text.replace(python, page)
-    return text
-
+from torchkoh.app.wording import for_page
 
 COLOUR = "#1f5f99"
+_SERIES_COLOURS = [COLOUR, "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
 
 
 class Messages:
@@ -51,7 +35,7 @@ class Messages:
         while key and key not in self._labels:
             key = key.rpartition(".")[0]
         label = self._labels[key]
-        label.set_text(reword(error.reason))
+        label.set_text(for_page(error.reason))
         label.set_visibility(True)
         if scroll:
             find = f"document.getElementById('{label.html_id}')"
@@ -88,7 +72,7 @@ def _stored(owner: Any, name: str) -> Any:
 
 
 def text_field(label: str, owner: Any, name: str, then: Callable[[], Any] | None = None) -> ui.input:
-    """A field that edits an attribute, or a dict's item, and `then` calls something. So do the next two."""
+    """A field that edits an attribute, or a dict's item, and `then` calls something. So do the next three."""
     field = ui.input(label, value=_stored(owner, name), on_change=_store(owner, name, then))
     return field.props("outlined dense stack-label spellcheck=false")
 
@@ -105,21 +89,27 @@ def choice(options: dict[Any, str], owner: Any, name: str, then: Callable[[], An
     return field.props("dense").classes("flex flex-col gap-2")
 
 
+def switch(label: str, owner: Any, name: str, then: Callable[[], Any] | None = None) -> ui.switch:
+    return ui.switch(label, value=bool(_stored(owner, name)), on_change=_store(owner, name, then)).props("dense")
+
+
 def table(header: list[str], rows: list[list[str]], *, page_size: int | None = None) -> None:
     columns = [{"name": f"c{index}", "field": f"c{index}", "label": label} for index, label in enumerate(header)]
     records = [{"id": place, **{f"c{index}": cell for index, cell in enumerate(row)}} for place, row in enumerate(rows)]
     ui.table(columns=columns, rows=records, pagination=page_size).props("dense flat bordered").classes("w-full")
 
 
-def chart(series: dict[str, Any], across: str, up: str | None) -> ui.echart:
-    """One series of (x, y) points. Without a name, the vertical axis is hidden."""
+def chart(series: list[dict[str, Any]], across: str, up: str | None, *, dates: bool = False) -> ui.echart:
+    """Series of (x, y) points, where a date is in milliseconds. Without a name, the vertical axis is hidden."""
     axis = {"type": "value", "scale": True, "nameLocation": "middle", "axisLine": {"onZero": False}}
+    horizontal = {"name": across, "nameGap": 26, "splitNumber": 4, "axisLabel": {"hideOverlap": True}}
     options = {
         "animation": False,
-        "color": [COLOUR],
+        "useUTC": True,
+        "color": _SERIES_COLOURS,
         "grid": {"left": 55 if up else 20, "right": 20, "top": 10, "bottom": 45},
-        "xAxis": {**axis, "name": across, "nameGap": 26, "splitNumber": 4, "axisLabel": {"hideOverlap": True}},
+        "xAxis": {**axis, **horizontal, "type": "time" if dates else "value"},
         "yAxis": {**axis, "name": up, "nameGap": 38} if up else {"show": False},
-        "series": [series],
+        "series": series,
     }
     return ui.echart(options, renderer="svg")
