@@ -33,6 +33,10 @@ def value(text, /, **values):
         ("where(x > 2, min(x, 1), 5) + (x <= 2)", 1),
         ("9^9^9^9", math.inf),
         ("1 / 0", math.inf),
+        ("(1 < x <= 3) + 2 * (1 < x < 2) + 4 * (5 > 4 > x > 2)", 5),
+        ("(x > 1 and x != 2) + 2 * (x == 3 and -x > 0) + 4 * (x < 0 or (x > 2) and 1)", 5),
+        ("abs(x + 4j) + imag(conj(2j * x)) + real(exp(1j * pi)) + imag(x)", -2),
+        ("1 / (1 + 1j * x)", 0.1 - 0.3j),
     ],
 )
 def test_arithmetic_is_read_as_a_scientist_writes_it(text, expected):
@@ -42,6 +46,7 @@ def test_arithmetic_is_read_as_a_scientist_writes_it(text, expected):
 @pytest.mark.parametrize("name", sorted(name for name, (_, count) in FUNCTIONS.items() if count == 1))
 def test_functions_agree_with_the_standard_ones(name):
     others = {"abs": abs, "ln": math.log, "sign": np.sign, "sigmoid": scipy.special.expit}
+    others |= {name: getattr(np, name) for name in ("real", "imag", "conj", "angle")}
     point = 1.3 if name == "acosh" else 0.3
     assert value(f"{name}(x)", x=point).item() == pytest.approx((others.get(name) or getattr(math, name))(point))
 
@@ -51,6 +56,20 @@ def test_any_word_is_a_name():
         value("lambda * µ + self + e + pi + gamma", **{"lambda": 2, "µ": 3, "self": 1, "e": 1, "pi": 1, "gamma": 1})
         == 10
     )
+
+
+def test_names_that_were_free_stay_so():
+    assert value("2 * j + i + and * or", **{"j": 1, "i": 3, "and": 2, "or": 5}) == 15
+    assert value("or or and", **{"and": 2, "or": 0}) == 1
+
+
+def test_vectors_and_labels():
+    found = value(
+        """where(metal == "cast iron", k[1], k[0]) + ('a or b' != metal)""",
+        metal=np.array(["a or b", "cast iron"]),
+        k=torch.tensor([[[10.0], [20.0]], [[30.0], [40.0]]]),
+    )
+    assert found.tolist() == [[10, 31], [20, 41]]
 
 
 def test_a_formula_is_batched_differentiable_and_picklable():
@@ -67,8 +86,15 @@ def test_a_formula_is_batched_differentiable_and_picklable():
     ("text", "message"),
     [
         ("np.sqrt(x)", "cannot hold '.'"),
-        ("open('notes')", "cannot hold"),
-        ("x[0]", "cannot hold"),
+        ("open('notes')", "not a function"),
+        ("'notes'", "cannot hold text"),
+        ("x[i]", r"cannot hold.*k\[0\]"),
+        ("x[-1]", "cannot hold"),
+        ("x < 'a'", "cannot hold text"),
+        ("x * (x == 'a')", "cannot also be a number"),
+        ("min(1j, x)", "complex value"),
+        ("x!", "cannot hold"),
+        pytest.param("0 < (" * 40 + "x" + ") < 1" * 40, "deep", id="doubling"),
         ("print(x)", "not a function"),
         ("Sqrt(x)", "Did you mean 'sqrt'"),
         ("log(x, 2)", "takes 1"),
@@ -76,7 +102,6 @@ def test_a_formula_is_batched_differentiable_and_picklable():
         ("y = x", "right-hand side"),
         ("x if x else 1", "as arithmetic"),
         ("x // 2", "as arithmetic"),
-        ("1 < x < 2", "as arithmetic"),
         ("x, x", "as arithmetic"),
         ("", "as arithmetic"),
         pytest.param("x+" * 3000 + "x", "characters", id="long"),
@@ -100,7 +125,10 @@ def test_precedence_is_that_of_python(text):
 
 
 @seeded
-@given(st.text() | st.lists(st.sampled_from([*"x2+-*/^(),<=. ", "sqrt", "min", "1e"]), max_size=10).map("".join))
+@given(
+    st.text()
+    | st.lists(st.sampled_from([*"x2+-*/^(),<=. ", "sqrt", "min", "1e", "1j", " or "]), max_size=10).map("".join)
+)
 def test_any_text_is_refused_or_can_be_evaluated(text):
     with suppress(InputError):
         formula = Formula({"y": text})

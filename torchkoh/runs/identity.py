@@ -74,6 +74,8 @@ def identify(model: "Model") -> dict[str, Any]:
     function, marks = model.function, {}
     if isinstance(function, Command):
         marks = {"name": "Command", "command": _digest(function._identity())}
+    elif getattr(function, "_named_in_full", False):
+        marks = {"name": getattr(function, "__name__", "")}
     elif function is not None:
         name = getattr(function, "__name__", type(function).__name__)
         marks = {"name": name, f"code-{sys.implementation.cache_tag}": _digest(_code(function))}
