@@ -48,3 +48,16 @@ def test_a_formula_is_stored_and_a_function_is_asked_for(envelope, tmp_path):
 def test_an_unusable_envelope_is_refused(envelope, message):
     with pytest.raises(koh.InputError, match=message):
         koh.Calibration(MODEL, DATA, discrepancy=koh.Discrepancy(envelope=envelope))
+
+
+def test_a_formula_compares_text_inputs_with_their_labels():
+    model = koh.Model(lambda x, part, a: a * x, parameters={"a": koh.Uniform(0, 5)})
+    table = {"x": [1.0, 2, 3, 4], "part": ["new", "worn", "new", "worn"], "y": [1.0, 2.5, 3.1, 4.6]}
+
+    def likelihood(envelope):
+        discrepancy = koh.Discrepancy(envelope=envelope, ard=False, priors={"sd": 1, "length": 1})
+        return koh.Calibration(model, table, discrepancy=discrepancy, noise=0.1).log_likelihood({"a": 1.0}).item()
+
+    assert likelihood("x * (part == 'worn')") == pytest.approx(likelihood(lambda x, part: x * (part == "worn")))
+    with pytest.raises(koh.InputError, match="never 'Worn'"):
+        likelihood("part == 'Worn'")

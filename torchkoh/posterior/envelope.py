@@ -1,6 +1,6 @@
 """What a user knows of the shape of the model's bias: where there is none, and how it grows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from torchkoh.model.formula import Formula
 from torchkoh.parameters.expressions import Expression
 
 
-def _from_text(text: str, inputs: Sequence[str]) -> Callable[..., Any]:
-    formula = Formula({"envelope": text})
+def _from_text(text: str, model: Model) -> Callable[..., Any]:
+    formula, inputs = Formula({"envelope": text}), model.inputs
 
     def function(**values: Any) -> Tensor:
         return formula(**values)["envelope"]
@@ -22,6 +22,8 @@ def _from_text(text: str, inputs: Sequence[str]) -> Callable[..., Any]:
     names = [name for name in formula.names if name != "pi" or name in inputs]
     if unknown := [name for name in names if name not in inputs]:
         raise InputError(f"The envelope uses {listing(unknown)}, but it may use only the inputs, {listing(inputs)}.")
+    formula.require_vectors({})
+    formula.require_labels({name: coding.labels for name, coding in model._texts.items()})
     return function
 
 
@@ -29,9 +31,8 @@ class Envelope:
     """It maps points to factors, of which the largest at the measured inputs is 1 in size."""
 
     def __init__(self, stated: Any, model: Model, measured: Array) -> None:
-        function = _from_text(stated, model.inputs) if isinstance(stated, str) else stated
-        inputs = [name for name in model.inputs if not isinstance(stated, str) or name not in model._texts]
-        self._model, self._expression = model, Expression("The envelope", function, inputs, {})
+        function = _from_text(stated, model) if isinstance(stated, str) else stated
+        self._model, self._expression = model, Expression("The envelope", function, model.inputs, {})
         self._size = float(np.abs(self._at(measured)).max())
         if not self._size:
             raise InputError(
