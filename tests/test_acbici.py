@@ -1,6 +1,7 @@
 """Scripts written for ACBICI run, and keep its posterior and its files."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist, pdist
@@ -223,3 +224,21 @@ def calibrate(model, data, kind=acbici.classicalCalibrator):
 def test_bad_input_names_its_remedy(action, message):
     with pytest.raises(koh.InputError, match=message):
         action()
+
+
+def test_a_named_index_is_no_column():
+    calibrator = loaded()
+    calibrator.storeExperimentalData(pd.DataFrame(measured(), columns=["x", "y"]).rename_axis("run"))
+    assert calibrator.logPosterior([1.1, 0.1]) == loaded().logPosterior([1.1, 0.1])
+
+
+def test_the_device_reaches_the_calibration(monkeypatch):
+    with pytest.raises(koh.InputError, match="abacus"):
+        loaded(device="abacus")
+    stated = []
+    monkeypatch.setattr(
+        "torchkoh.acbici.calibrators.Calibration",
+        lambda *tables, **settings: stated.append(settings["device"]) or koh.Calibration(*tables, **settings),
+    )
+    loaded(device="cpu").logPosterior([1.1, 0.1])
+    assert stated == ["cpu"]

@@ -13,6 +13,7 @@ from torchkoh.acbici.sampling import make_runs, plan_run, read_rows
 from torchkoh.acbici.unknowns import DISCREPANCY, SIGMA, SURROGATE, Unknown, default_prior, restate
 from torchkoh.arrays import Array
 from torchkoh.calibration import Calibration
+from torchkoh.devices import choose_device
 from torchkoh.errors import InputError, require_choice, require_count, require_flag, require_positive, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.gp.settings import KERNELS, Discrepancy, Surrogate
@@ -31,17 +32,20 @@ class Calibrator:
         aModel: An instance of a subclass of `ACBICImodel`.
         name: Files are written to the directory NAME.out. By default it is "acbici" and the type's letter.
         kernel: "sqexp" (the default), "matern32", "matern52", "expo" or "ratquad". Several outputs take "matern32".
+        device: Where to compute, as in `torchkoh.Calibration`. ACBICI has no such argument.
     """
 
     _type: ClassVar[str]
     _hyperparameters: ClassVar[tuple[Unknown, ...]]
 
-    def __init__(self, aModel: ACBICImodel, *, name: str = "", kernel: str | None = None) -> None:
+    def __init__(self, aModel: ACBICImodel, *, name: str = "", kernel: str | None = None, device: Any = "auto") -> None:
         self.model, self._model = aModel, as_model(aModel)
         self.name = os.fspath(as_path("name", f"acbici{self._type}" if name == "" else name))
         self._directory = as_path("name", f"{self.name}.out").absolute()
         self.odirectory = str(self._directory)
         self._kernel = require_choice("kernel", "sqexp" if kernel is None else kernel, KERNELS)
+        choose_device(device)
+        self._device = device
         self._notes: dict[object, str] = {}
         if len(self._model.outputs) > 1:
             self._kernel = "matern32"
@@ -245,6 +249,7 @@ class Calibrator:
             discrepancy=Discrepancy(**settings(DISCREPANCY)) if DISCREPANCY[0] in priors else False,
             noise=restate(priors[SIGMA], 1) if self._known_sd is None else self._known_sd,
             standardize=False,
+            device=self._device,
         )
 
 

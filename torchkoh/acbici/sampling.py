@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.data.reading import as_table
@@ -20,6 +21,8 @@ from torchkoh.runs.running import run_design
 
 def read_rows(data: Any, what: str, leading: Sequence[str], outputs: Sequence[str]) -> Array:
     """Check and copy a table with the `leading` columns and then the outputs, which may have gaps."""
+    if isinstance(data, pd.DataFrame | pd.Series):
+        data = data.reset_index(drop=True)  # A named index would become a column, and move the others along.
     table = replace(as_table(data, what), names=None).named([*leading, *outputs])
     values = table.numbers(outputs, gaps=True)
     if np.isnan(values).all():
