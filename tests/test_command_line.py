@@ -13,7 +13,19 @@ import torchkoh as koh
 from torchkoh.app.command_line import main
 from torchkoh.inference.session import Session
 
-COMMANDS = ("init", "run", "report", "predict", "sensitivity", "design", "simulate", "submit", "status")
+COMMANDS = (
+    "init",
+    "run",
+    "report",
+    "predict",
+    "exceedance",
+    "prior-predict",
+    "sensitivity",
+    "design",
+    "simulate",
+    "submit",
+    "status",
+)
 
 
 def append(text):

@@ -15,6 +15,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -94,9 +95,19 @@ def message(page, key):
 
 
 def upload(page, name, content):
+    upload_all(page, "Choose files", {name: content})
+
+
+def upload_all(page, button, files):
     with page.expect_file_chooser() as chooser:
-        page.get_by_role("button", name="Choose a file").first.click()
-    chooser.value.set_files({"name": name, "mimeType": "text/csv", "buffer": content})
+        press(page, button)
+    chooser.value.set_files([{"name": name, "mimeType": "text/csv", "buffer": own} for name, own in files.items()])
+
+
+def choose(page, menu, option):
+    menu.click()
+    page.get_by_role("option", name=option).click()
+    expect(page.get_by_role("option")).to_have_count(0)
 
 
 def download(page, what, folder):
@@ -183,6 +194,74 @@ def test_stop_ends_the_run_and_shows_what_there_is(page, server):
     expect(page.locator("[data-verdict]")).to_contain_text("Stopped early", timeout=PATIENCE)
     photograph(page, "stopped")
     assert not [child for child in server[1].children() if "torchkoh.app.gui.worker" in child.cmdline()]
+
+
+def decay(index, rate):
+    """A tank's log, which starts on a day of its own and falls below the limit of detection."""
+    hours = np.arange(0, 36, 3)
+    values = 10 * np.exp(-rate * hours + np.random.default_rng(index).normal(0, 0.08, len(hours)))
+    stamps = pd.Timestamp("2024-03-04 08:30") + pd.to_timedelta(170 * index + hours, "h")
+    cells = ["ND<0.2" if value < 0.2 else f"{value:.3f}" for value in values]
+    table = pd.DataFrame({"Time stamp": stamps, "Chlorine (mg/L)": cells, "Operator": "JS"})
+    return table.to_csv(index=False).encode()
+
+
+@pytest.mark.slow
+def test_from_three_specimens_and_an_ode_to_a_report_and_a_prediction(page, tmp_path):
+    press(page, "Falling ball (a formula)")
+    page.wait_for_timeout(500)
+    if page.get_by_role("button", name="Load the example").is_visible():
+        press(page, "Load the example")
+    expect(page.get_by_text("starter_drops.csv: 20 rows")).to_be_visible()
+    upload_all(page, "Choose files", {"tank A.csv": decay(0, 0.14), "tank B.csv": decay(1, 0.17)})
+    expect(page.get_by_text("tank A.csv, tank B.csv: 24 rows")).to_be_visible()
+    upload_all(page, "Add files", {"tank C.csv": decay(2, 0.2)})
+    expect(page.get_by_text("tank C.csv: 36 rows")).to_be_visible()
+    expect(page.get_by_text("Not used, because it holds text")).to_be_visible()
+    expect(page.get_by_text("are limits, and are used as such")).to_be_visible()
+    page.get_by_label("Name in the model").nth(0).fill("t")
+    page.get_by_label("Name in the model").nth(1).fill("c")
+    photograph(page, "specimens_data")
+    press(page, "Next")
+
+    page.get_by_text("Rates of change (differential equations)").click()
+    expect(page.get_by_text("t is in hours since the first measurement of each specimen")).to_be_visible()
+    for label, text in (("State", "c"), ("Rate of change", "-k * c"), ("Initial value", "c0")):
+        page.get_by_label(label, exact=True).fill(text)
+    expect(page.get_by_text("Parameters to calibrate: k, c0.")).to_be_visible()
+    photograph(page, "specimens_model")
+    press(page, "Next")
+
+    choose(page, page.get_by_label("Its value is").first, "In a range of magnitudes")
+    for index, (low, high) in enumerate([("0.01", "1"), ("1", "30")]):
+        page.get_by_label("Lowest").nth(index).fill(low)
+        page.get_by_label("Highest").nth(index).fill(high)
+    page.get_by_text("Differs between specimens").first.click()
+    expect(page.get_by_text("They scatter about a common mean")).to_be_visible()
+    photograph(page, "specimens_priors")
+    press(page, "Next")
+
+    page.get_by_text("Use the logarithm", exact=True).click()
+    page.get_by_text("The model may be off").click()
+    expect(page.get_by_label("The model is right where")).to_be_visible()
+    photograph(page, "specimens_options")
+    page.get_by_text("The model is right, once").click()
+    page.get_by_label("Effective draws").fill("500")
+    press(page, "Next")
+    page.get_by_role("button", name="Run the calibration").or_(page.get_by_role("button", name="Run again")).click()
+    expect(page.get_by_role("status")).to_be_visible()
+    expect(page.locator("[data-verdict]")).to_contain_text("This result can be", timeout=PATIENCE)
+
+    page.get_by_label("At t (hours)").fill("5, 10")
+    choose(page, page.get_by_label("For", exact=True), "tank_B")
+    page.get_by_label("A limit (optional)").fill("3")
+    press(page, "Predict")
+    expect(page.get_by_role("columnheader", name="Chance above the limit")).to_be_visible(timeout=PATIENCE)
+    photograph(page, "specimens_result")
+    predicted = pd.read_csv(download(page, "predictions", tmp_path))
+    assert predicted["mean"].tolist() == pytest.approx(10 * np.exp(-0.17 * np.array([5, 10])), rel=0.1)
+    assert predicted.probability.tolist() == pytest.approx([1, 0], abs=0.001)
+    assert "tank_C" in download(page, "report", tmp_path).read_text(encoding="utf-8")
 
 
 def status(server, headers, method="GET", path="/"):

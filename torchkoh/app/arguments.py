@@ -36,14 +36,34 @@ def _seconds(text: str) -> float:
     raise argparse.ArgumentTypeError(f"give a number of seconds above zero, not {text!r}")
 
 
-def _column(text: str) -> tuple[str, list[float]]:
+def _column(text: str) -> tuple[str, str]:
     name, _, values = text.rpartition("=")
+    if not name.strip() or not all(map(str.strip, values.split(","))):
+        raise argparse.ArgumentTypeError(f"give an input and its values, as in h=10,50, not {text!r}")
+    return name.strip(), values
+
+
+def _threshold(text: str) -> tuple[str, float]:
+    output, _, value = text.rpartition("=")
     try:
-        if name.strip():
-            return name.strip(), [float(value) for value in values.split(",")]
+        if math.isfinite(float(value)):
+            return output.strip(), float(value)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"give an input and its values, as in h=10,50, not {text!r}")
+    raise argparse.ArgumentTypeError(f"give a number, or an output and a number as in stress=300, not {text!r}")
+
+
+def _ask_where(add: Callable[..., object]) -> None:
+    add(
+        "--at",
+        type=_column,
+        action="append",
+        metavar="NAME=VALUES",
+        help="as in h=10,50; once for each input, and for the group if one is meant",
+    )
+    add("--inputs", metavar="FILE", help="a table of inputs, in place of --at")
+    components = ("process", "model", "discrepancy", "observation")
+    add("--component", choices=components, default="process", help="default: process, the model plus its discrepancy")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -89,13 +109,21 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("report", "write the report of the stored result")
 
-    add = command(
-        "predict", "predict from the stored result, by default at the measured inputs", writes="predictions.csv"
+    _ask_where(
+        command(
+            "predict", "predict from the stored result, by default at the measured inputs", writes="predictions.csv"
+        )
     )
-    add("--at", type=_column, action="append", metavar="NAME=VALUES", help="as in h=10,50; once for each input")
-    add("--inputs", metavar="FILE", help="a table of inputs, in place of --at")
-    components = ("process", "model", "discrepancy", "observation")
-    add("--component", choices=components, default="process", help="default: process, the model plus its discrepancy")
+
+    add = command("exceedance", "give the probability that a prediction lies above a limit", writes="exceedance.csv")
+    add("--threshold", type=_threshold, action="append", required=True, metavar="[OUTPUT=]VALUE", help="the limit")
+    _ask_where(add)
+
+    _ask_where(
+        command(
+            "prior-predict", "predict from the priors alone, before any run", slow=True, writes="prior-predictions.csv"
+        )
+    )
 
     add = command("sensitivity", "find which parameters matter, by Sobol indices", slow=True, writes="sensitivity.csv")
     add("--samples", type=_count(256), metavar="N", help="the base sample (default: until the intervals are narrow)")

@@ -67,7 +67,7 @@ def _carry_out(arguments: argparse.Namespace, console: Console) -> int:
     with warnings.catch_warnings():
         console.hold_warnings()
         try:
-            return getattr(commands, name)(read_study(arguments.study), arguments, console)
+            return getattr(commands, name.replace("-", "_"))(read_study(arguments.study), arguments, console)
         finally:
             console.release_warnings()
 

@@ -4,15 +4,19 @@ import os
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from torchkoh.app import exits
-from torchkoh.app.console import Console, respell
+from torchkoh.app.console import Console
+from torchkoh.app.study.requests import inputs_at
 from torchkoh.app.study.study import Study
+from torchkoh.app.wording import for_study
 from torchkoh.data.spreadsheet import write_table
-from torchkoh.errors import InputError, listing, suggestion
+from torchkoh.errors import InputError
 from torchkoh.files import as_path, replacing
+from torchkoh.posterior.problem import Problem
 from torchkoh.result import Result
 from torchkoh.storage.directory import CHECKPOINT, RESULT, STATEMENT
 from torchkoh.workflows.stored import load
@@ -34,16 +38,24 @@ def _target(study: Study, arguments: Namespace, name: str) -> Path:
     return path
 
 
+def _as_text(table: pd.DataFrame) -> str:
+    return table.to_string(index=False, max_rows=30, float_format="{:.5g}".format)
+
+
 def _deliver(table: pd.DataFrame, path: Path) -> None:
     write_table(table, path)
-    print(table.to_string(index=False, max_rows=30, float_format="{:.5g}".format))
+    print(_as_text(table))
     print(f"\nWrote {len(table):,} row(s) to {_shown(path)}")
 
 
 def _present(study: Study, result: Result, console: Console) -> int:
     page = study.publish(result)
-    print(f"{respell(str(result))}\n\nReport: {_shown(page)}")
-    console.said(result.warnings)
+    print(for_study(str(result)))
+    if (derived := study.derive(result)) is not None:
+        table = _as_text(derived[["name", "mean", "sd", "lower", "upper"]])
+        print(f"\nDerived quantities, also in {_shown(page.with_name('derived.csv'))}:\n{table}")
+    print(f"\nReport: {_shown(page)}")
+    console.said(map(str, result._fit.findings))
     return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
 
 
@@ -52,12 +64,12 @@ def _stored(study: Study) -> Result:
         from torchkoh.app.slurm.seeds import merge_seeds
 
         if (merged := merge_seeds(study)) is not None:
-            return merged
+            return study.adopt(merged)
         if not (study.directory / STATEMENT).exists():
             raise InputError("The seeds are merged once all have finished. `torchkoh status` shows which have.")
     if not (study.directory / RESULT).exists():
         raise InputError(f"{_shown(study.directory)} holds no finished result. Make or resume it with `torchkoh run`.")
-    return load(study.directory, study.model())
+    return study.adopt(load(study.directory, study.model()))
 
 
 def run(study: Study, arguments: Namespace, console: Console) -> int:
@@ -80,24 +92,47 @@ def report(study: Study, arguments: Namespace, console: Console) -> int:
     return _present(study, _stored(study), console)
 
 
-def predict(study: Study, arguments: Namespace, console: Console) -> int:
+def _asked(problem: Problem, arguments: Namespace) -> Any:
+    """The inputs that --at or --inputs gives, or None for the measured ones."""
     if arguments.at and arguments.inputs:
         raise InputError("Give --at or --inputs, not both.")
-    path, result, columns = _target(study, arguments, "predictions.csv"), _stored(study), dict(arguments.at or ())
-    if len(columns) < len(arguments.at or ()):
+    if len(columns := dict(arguments.at or ())) < len(arguments.at or ()):
         raise InputError("--at names an input twice. Give its values together, as in --at h=10,50.")
-    model = result._fit.posterior.problem.model
-    for name in columns:
-        if name in (*model.parameters, *model.outputs):
-            raise InputError(
-                f"--at takes the inputs {listing(model.inputs)}, not {name!r}.{suggestion(name, model.inputs)}"
-            )
-    inputs = {name: values if len(values) > 1 else values[0] for name, values in columns.items()} or arguments.inputs
-    _deliver(result.predict(inputs, arguments.component), path)
+    return inputs_at(problem, columns, "--at") if columns else arguments.inputs
+
+
+def _doubts(result: Result, console: Console) -> int:
     for warning in result.warnings:
         console.tell(f"warning: {warning}")
-    console.said(result.warnings)
+    console.said(map(str, result._fit.findings))
     return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
+
+
+def predict(study: Study, arguments: Namespace, console: Console) -> int:
+    path, result = _target(study, arguments, "predictions.csv"), _stored(study)
+    _deliver(result.predict(_asked(result._fit.posterior.problem, arguments), arguments.component), path)
+    return _doubts(result, console)
+
+
+def exceedance(study: Study, arguments: Namespace, console: Console) -> int:
+    thresholds = dict(arguments.threshold)
+    if len(thresholds) < len(arguments.threshold) or ("" in thresholds and len(thresholds) > 1):
+        raise InputError("Give one threshold for all outputs, or one for each, as in --threshold stress=300.")
+    path, result = _target(study, arguments, "exceedance.csv"), _stored(study)
+    inputs = _asked(result._fit.posterior.problem, arguments)
+    table = result.exceedance(inputs, thresholds.get("", thresholds), arguments.component)
+    print("The probability of lying above the threshold. That of lying below is 1 less this.")
+    _deliver(table, path)
+    return _doubts(result, console)
+
+
+def prior_predict(study: Study, arguments: Namespace, console: Console) -> int:
+    path, calibration = (
+        _target(study, arguments, "prior-predictions.csv"),
+        study.calibration(progress=arguments.progress),
+    )
+    _deliver(calibration.prior_predict(_asked(calibration._posterior.problem, arguments), arguments.component), path)
+    return exits.SUCCESS
 
 
 def sensitivity(study: Study, arguments: Namespace, console: Console) -> int:

@@ -6,27 +6,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchkoh.app.python_file import place_in_model
+from torchkoh.app.wording import for_study
 from torchkoh.errors import CalibrationWarning, InputError
-
-_SPELLINGS = {
-    "overwrite=True": "--overwrite",
-    "retry_failed=True": "`torchkoh simulate --retry-failed`",
-    "Use another directory.": "Move or delete that folder, or give the study another directory.",
-    "Model(inputs=[...])": "model.inputs",
-    "outputs=[...]": "model.outputs",
-    "simulations=...": "[simulations]",
-    "Surrogate(nugget='learned')": 'nugget = "learned" under [surrogate]',
-    "discrepancy=True": "discrepancy = true",
-    "noise=...": "sd under [noise]",
-    "True or False": "true or false",
-}
-
-
-def respell(text: str) -> str:
-    """Turn the Python of the library's remedies into keys and flags."""
-    for python, study in _SPELLINGS.items():
-        text = text.replace(python, study)
-    return text
 
 
 class Console:
@@ -59,7 +40,7 @@ class Console:
                 self.tell(f"warning: {text}")
 
     def tell(self, text: str) -> None:
-        print(f"torchkoh: {respell(text)}", file=sys.stderr)
+        print(f"torchkoh: {for_study(text)}", file=sys.stderr)
 
 
 def describe_failure(error: BaseException) -> str | None:

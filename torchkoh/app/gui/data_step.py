@@ -6,10 +6,10 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from nicegui import events, run, ui
 
 from torchkoh.app.gui import widgets
+from torchkoh.app.gui.answers import cell_text
 from torchkoh.app.gui.columns import OUTPUT_ROLES, ROLES, Column
 from torchkoh.app.gui.entries import fault
 from torchkoh.app.gui.form import Form
@@ -46,10 +46,6 @@ _SHOWN_ROWS, _PLOTTED_ROWS = 200, 2000
 _LIMIT = f"{MOST_UPLOAD_BYTES // 1_000_000} MB"
 _CLOCKS = {**{unit: f"In {unit} from the start" for unit in SECONDS}, COMMON_CLOCK: "As they are, on one clock"}
 _SEPARATORS = {"": "Detect", ",": "Comma", ";": "Semicolon", "\t": "Tab", " ": "Spaces"}
-
-
-def _cell(value: Any) -> str:
-    return "" if pd.isna(value) else f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
 def _scatter(rows: Array) -> list[dict[str, Any]]:
@@ -120,7 +116,7 @@ class _TablePanel:
             if frame is not None:
                 self._draw_columns()
                 with ui.element().classes("grid md:grid-cols-2 gap-4 w-full items-start"):
-                    rows = [list(map(_cell, row)) for row in frame.head(_SHOWN_ROWS).itertuples(index=False)]
+                    rows = [list(map(cell_text, row)) for row in frame.head(_SHOWN_ROWS).itertuples(index=False)]
                     widgets.table([column.header for column in upload.columns], rows, page_size=6)
                     self._plot = ui.column().classes("w-full min-w-0")
                 if len(frame) > _SHOWN_ROWS:
@@ -160,15 +156,21 @@ class _TablePanel:
             with place.clear():
                 if column.role == "unused":
                     widgets.hint(column.why_unused).classes("text-sm")
-                elif column.role == "input" and column.kind in ("date", "duration") and upload is self._form.measurements:
+                elif (
+                    column.role == "input" and column.kind in ("date", "duration") and upload is self._form.measurements
+                ):
                     shown = {"clock": upload.clock(column)}
                     widgets.menu("Count the times", _CLOCKS, shown, "clock", partial(count, column, shown))
                 elif column.role == "output" and (limits := np.count_nonzero(upload.numbers(column)[1])):
-                    widgets.hint(f"{limits:,} value(s) are limits, and are used as such (triangles).").classes("text-sm")
+                    widgets.hint(f"{limits:,} value(s) are limits, and are used as such (triangles).").classes(
+                        "text-sm"
+                    )
 
     def _draw_plot(self) -> None:
         upload = self._upload
-        candidates = [column for column in upload.having("input") if column.kind != "text"] or upload.having("parameter")
+        candidates = [column for column in upload.having("input") if column.kind != "text"] or upload.having(
+            "parameter"
+        )
         with self._plot.clear():
             for across in candidates[:1]:
                 clock, name = upload.clock(across), across.name
@@ -183,7 +185,10 @@ class _TablePanel:
     def _draw_options(self) -> None:
         options = self._upload.options
         with (
-            ui.expansion("Was the file read wrongly, or is it in long form?", value=bool(self._upload.problem) or any(options.values()))
+            ui.expansion(
+                "Was the file read wrongly, or is it in long form?",
+                value=bool(self._upload.problem) or any(options.values()),
+            )
             .props("dense")
             .classes("w-full")
         ):

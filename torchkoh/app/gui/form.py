@@ -161,7 +161,9 @@ class Form:
             study["simulations"] = self.runs.stated()
         names, grouped = self.parameters(), self.measurements.grouped
         study["model"] = self._model()
-        parse_study(study | {"parameters": dict.fromkeys(names, 1.0)}, self.folder)  # The model comes before the priors.
+        parse_study(
+            study | {"parameters": dict.fromkeys(names, 1.0)}, self.folder
+        )  # The model comes before the priors.
         study["parameters"] = {name: self.prior(name).stated(f"parameters.{name}", grouped=grouped) for name in names}
         parse_study(study, self.folder)
         if not self.free_parameters():

@@ -15,13 +15,15 @@ import psutil
 import tomli_w
 
 from torchkoh.app.gui.form import Form
+from torchkoh.app.gui.uploads import retitled
 
 
 def study_files(form: Form, study: dict[str, Any]) -> dict[str, bytes]:
     """The study file and its tables, by name."""
     text = "# Run this study with: torchkoh run study.toml\n" + tomli_w.dumps(study)
-    tables = [upload.path for upload in (form.measurements, form.runs) if "file" in study.get(upload.key, {})]
-    return {"study.toml": text.encode(), **{path.name: path.read_bytes() for path in tables}}
+    uploads = [upload for upload in (form.measurements, form.runs) if "file" in study.get(upload.key, {})]
+    tables = {path: (form.folder / path).read_bytes() for upload in uploads for path in upload.files}
+    return {"study.toml": text.encode(), **tables}
 
 
 def study_archive(form: Form) -> bytes:
@@ -37,21 +39,39 @@ def study_archive(form: Form) -> bytes:
     return content.getvalue()
 
 
+def _kill(started: subprocess.Popen[bytes] | None) -> None:
+    """End one of the page's processes, with those that it started."""
+    if started is not None and started.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(started.pid)
+            for member in (process, *process.children(recursive=True)):
+                with suppress(psutil.NoSuchProcess):
+                    member.kill()
+        started.wait()
+
+
 class Job:
-    """Runs a copy of the form's study, so that later edits do not touch it. See `worker` for the other end."""
+    """Runs a copy of the form's study, so that later edits do not touch it. See `worker` for the other end.
+
+    Attributes:
+        question: What is to be predicted from the result, as typed.
+    """
 
     def __init__(self, form: Form) -> None:
         self._files = study_files(form, form.study())
         self.folder = Path(tempfile.mkdtemp(dir=form.folder))
         for name, content in {**self._files, "study.zip": study_archive(form)}.items():
+            (self.folder / name).parent.mkdir(exist_ok=True)
             (self.folder / name).write_bytes(content)
-        self.titles = {str(self.folder / table.path.name): table.title for table in (form.measurements, form.runs)}
+        self._titles = form.measurements.files | form.runs.files
+        self.question: dict[str, Any] = {"at": {}, "specimen": "", "component": "process", "threshold": ""}
         self.stopping, self._started = False, time.monotonic()
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "torchkoh.app.gui.worker", str(self.folder)],
-            stdin=subprocess.PIPE,
-            start_new_session=True,
-        )
+        self._process = self._start("calibrate")
+        self._predicting: subprocess.Popen[bytes] | None = None
+
+    def _start(self, task: str) -> subprocess.Popen[bytes]:
+        words = [sys.executable, "-P", "-m", "torchkoh.app.gui.worker", str(self.folder), task]
+        return subprocess.Popen(words, stdin=subprocess.PIPE, start_new_session=True)
 
     @property
     def running(self) -> bool:
@@ -70,7 +90,7 @@ class Job:
 
     def outcome(self) -> dict[str, Any]:
         """Once the process has ended: what to show of the result, or a fault's "key" and "reason"."""
-        if outcome := self._read("outcome.json"):
+        if outcome := self._outcome_of("calibrate"):
             return outcome
         if self.stopping:
             return {"key": "", "reason": "The calibration was stopped before it had anything to show."}
@@ -79,6 +99,21 @@ class Job:
             "reason": "The calibration ended unexpectedly. The terminal that started this page says why.",
         }
 
+    def predict(self) -> dict[str, Any]:
+        """Answer `question`, and wait for that. It gives a table's "header" and "rows", or a fault's "reason"."""
+        _kill(self._predicting)
+        (self.folder / "predict.json").unlink(missing_ok=True)
+        (self.folder / "question.json").write_text(json.dumps(self.question), encoding="utf-8")
+        with self._start("predict") as process:
+            self._predicting = process
+            process.wait()
+        return self._outcome_of("predict") or {"reason": "The prediction ended early. Try it again."}
+
+    def _outcome_of(self, task: str) -> dict[str, Any]:
+        if "reason" in (outcome := self._read(f"{task}.json")):
+            outcome["reason"] = retitled(outcome["reason"], self.folder, self._titles)
+        return outcome
+
     def stop(self) -> None:
         """Ask for the draws so far."""
         self.stopping = True
@@ -86,14 +121,9 @@ class Job:
             self._process.stdin.close()
 
     def kill(self) -> None:
-        if self.running:
-            with suppress(psutil.NoSuchProcess):
-                process = psutil.Process(self._process.pid)
-                for member in (process, *process.children(recursive=True)):
-                    with suppress(psutil.NoSuchProcess):
-                        member.kill()
+        _kill(self._predicting)
+        _kill(self._process)
         self.stop()
-        self._process.wait()
 
     def _read(self, name: str) -> dict[str, Any]:
         try:

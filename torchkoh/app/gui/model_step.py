@@ -29,7 +29,9 @@ def _draw_rates(form: Form, messages: Messages, describe: Callable[[str], None],
             widgets.text_field("Rate of change", state, "rate", changed).classes("grow font-mono")
             widgets.text_field("Initial value", state, "initial", changed).classes("w-32 font-mono")
             if len(form.states) > 1:
-                widgets.button("Remove", partial(change, partial(form.states.pop, index))).props("flat", remove="outline")
+                widgets.button("Remove", partial(change, partial(form.states.pop, index))).props(
+                    "flat", remove="outline"
+                )
         messages.place(key)
     with ui.row().classes("items-center"):
         widgets.button("Add a state", partial(change, lambda: form.states.append(StateEntry())))

@@ -10,9 +10,10 @@ from nicegui import ui
 from torchkoh.app.gui import widgets
 from torchkoh.app.gui.entries import fault
 from torchkoh.app.gui.job import Job, study_archive
-from torchkoh.app.gui.widgets import reword
+from torchkoh.app.gui.prediction_panel import draw_predictions
 from torchkoh.app.gui.workspace import Workspace
 from torchkoh.app.keys import StudyError
+from torchkoh.app.wording import for_page
 
 _STAGES = {
     "starting": "Starting",
@@ -30,6 +31,7 @@ _COLOURS = {
     "problem": "bg-red-50 border-red-700",
 }
 _SUMMARY = {"name": "Unknown", "mean": "Estimate", "sd": "Give or take (sd)", "lower": "95% from", "upper": "to"}
+_MOST_ROWS = 20
 _DOWNLOADS = {
     "Download the report": "report.html",
     "Download the result": "result.nc",
@@ -38,12 +40,7 @@ _DOWNLOADS = {
 
 
 def _failure(job: Job) -> StudyError | None:
-    if "reason" not in (outcome := job.outcome()):
-        return None
-    reason = outcome["reason"]
-    for path, title in job.titles.items():
-        reason = reason.replace(path, title)
-    return fault(outcome["key"], reason)
+    return fault(outcome["key"], outcome["reason"]) if "reason" in (outcome := job.outcome()) else None
 
 
 def _draw_progress(job: Job, ended: Callable[[], None]) -> None:
@@ -76,11 +73,12 @@ def _draw_result(job: Job, outcome: dict[str, Any]) -> None:
         stopped = "Stopped early. " if outcome["stopped"] else ""
         ui.label(stopped + outcome["headline"]).classes("text-lg font-medium")
         for level, text in outcome["findings"]:
-            ui.label(f"{level.capitalize()}: {reword(text)}")
+            ui.label(f"{level.capitalize()}: {for_page(text)}")
     with widgets.card("Estimates", "Each lies in its range with 95% probability, if the model and priors are right."):
         summary = outcome["summary"]
         places = [summary["header"].index(name) for name in _SUMMARY]
-        widgets.table(list(_SUMMARY.values()), [[row[place] for place in places] for row in summary["rows"]])
+        rows = [[row[place] for place in places] for row in summary["rows"]]
+        widgets.table(list(_SUMMARY.values()), rows, page_size=_MOST_ROWS if len(rows) > _MOST_ROWS else None)
         widgets.hint("Names that begin with noise, discrepancy or surrogate describe those, and not your model.")
     with (
         widgets.card(
@@ -92,6 +90,7 @@ def _draw_result(job: Job, outcome: dict[str, Any]) -> None:
     ):
         for text, name in _DOWNLOADS.items():
             widgets.button(text, partial(ui.download.file, job.folder / name, name), main=name == "report.html")
+    draw_predictions(job, outcome)
     with widgets.card("Plots"):
         for name, caption in outcome["figures"].items():
             widgets.hint(caption)
@@ -134,7 +133,7 @@ def draw_run(workspace: Workspace, redraw: Callable[[], None], blame: Callable[[
                 download = partial(checked, lambda: ui.download.content(study_archive(form), "study.zip"))
                 widgets.button("Download the study, to run it elsewhere", download)
         if failure:
-            ui.label(f"Last time: {reword(failure.reason)}").classes("text-red-700").props("role=alert")
+            ui.label(f"Last time: {for_page(failure.reason)}").classes("text-red-700").props("role=alert")
         elif job is not None and not job.matches(form):
             ui.label("Your entries have changed. What follows is from before that.").classes("text-amber-800")
     if job is not None and not failure:

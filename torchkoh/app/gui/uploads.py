@@ -10,7 +10,7 @@ import pandas as pd
 from torchkoh.app.gui.columns import OUTPUT_ROLES, Column, guess_columns
 from torchkoh.app.gui.entries import fault, whole_number
 from torchkoh.app.keys import Section, StudyError
-from torchkoh.app.study.tables import SECONDS, StatedTables
+from torchkoh.app.study.tables import SECONDS, StatedTable
 from torchkoh.arrays import Array
 from torchkoh.data.numerals import BadCell
 from torchkoh.data.reading import sheet_names
@@ -27,6 +27,13 @@ _LEAST_UNITS = 3
 
 def _headers(table: Table) -> list[str]:
     return list(table.names or (f"Column {index + 1}" for index in range(table.width)))
+
+
+def retitled(text: str, folder: Path, titles: dict[str, str]) -> str:
+    """A message about the copies in a folder, with the user's names for them."""
+    for path, title in titles.items():
+        text = text.replace(str(folder / path), title)
+    return text
 
 
 class Upload:
@@ -116,7 +123,9 @@ class Upload:
             name, clock = column.name.strip(), self.clock(column)
             if column.kind == "text":
                 label = max(read_labels(self._cells(column)))
-                notes.append(f"{name} is text. Compare it with a label in quotes, as in where({name} == '{label}', a, b).")
+                notes.append(
+                    f"{name} is text. Compare it with a label in quotes, as in where({name} == '{label}', a, b)."
+                )
             elif clock != COMMON_CLOCK:
                 notes.append(f"{name} is in {clock} since the first measurement{' of each specimen' * self.grouped}.")
             elif column.kind in ("date", "duration"):
@@ -142,16 +151,10 @@ class Upload:
         (self.folder / (path := f"{home}/{stem}{suffix}")).write_bytes(content)
         self.files[path] = title
 
-    def retitled(self, text: str, folder: Path) -> str:
-        """A message about the copies in a folder, with the user's names for them."""
-        for path, title in self.files.items():
-            text = text.replace(str(folder / path), title)
-        return text
-
     def read(self, measurements: "Upload") -> None:
         """Read the files again. A column whose header is as before keeps its name and role; others get a guess."""
         try:
-            tables = StatedTables([Section(self._reading(), "The page", self.folder, self.key)]).read()
+            tables = StatedTable(Section(self._reading(), "The page", self.folder, self.key)).tables()
             frames = [table.cells.set_axis(_headers(table), axis=1) for table in tables]
             if not self._have_names(tables) and any(_headers(table) != _headers(tables[0]) for table in tables):
                 raise InputError("The files have different columns. Give each column a header of its own.")
@@ -159,7 +162,7 @@ class Upload:
                 raise InputError(f"The page takes {MOST_COLUMNS} columns, not {frame.shape[1]:,}. Remove the others.")
         except InputError as error:
             reason = error.reason if isinstance(error, StudyError) else str(error)
-            self.frame, self.problem, self._tables = None, self.retitled(reason, self.folder), []
+            self.frame, self.problem, self._tables = None, retitled(reason, self.folder, self.files), []
             return
         earlier = {column.header: column for column in self.columns}
         self.columns = guess_columns(frame, None if self is measurements else measurements.columns)
@@ -221,6 +224,9 @@ class Upload:
             options["long"] = long
         if options.pop("all_sheets", False):
             if len(paths) > 1 or not (sheets := sheet_names(self.folder / paths[0])):
-                raise fault(self.key, f"Sheets can be the specimens only of one workbook, not of {listing(self.files.values())}.")
+                raise fault(
+                    self.key,
+                    f"Sheets can be the specimens only of one workbook, not of {listing(self.files.values())}.",
+                )
             options["sheet"] = sheets
         return {"file": paths if len(paths) > 1 else paths[0], **options}

@@ -1,7 +1,7 @@
-"""The process that calibrates for the page.
+"""The process that calibrates or predicts for the page.
 
-It writes progress.json as it goes and outcome.json at the end. The end of its standard input acts as Ctrl-C, on any
-platform and also if the server dies.
+It writes progress.json as it goes, and a file named after its task at the end.
+The end of its standard input acts as Ctrl-C, on any platform and also if the server dies.
 """
 
 import _thread
@@ -23,11 +23,12 @@ from torchkoh.errors import CalibrationWarning, InputError
 from torchkoh.files import write_text
 
 if TYPE_CHECKING:
+    from torchkoh.app.study.study import Study
     from torchkoh.inference.session import Update
     from torchkoh.result import Result
 
 _SECONDS_BETWEEN_UPDATES = 0.25
-_FIGURES = ("fit", "discrepancy", "priors", "corner")
+_FIGURES = ("fit", "errors", "discrepancy", "priors", "corner")
 
 
 class _Progress:
@@ -58,6 +59,8 @@ def _interrupt_at_end_of_input() -> None:
 
 
 def _present(result: "Result", folder: Path) -> dict[str, Any]:
+    from torchkoh.app.gui.answers import cell_text
+    from torchkoh.data.inputs import shown
     from torchkoh.reporting import plots
     from torchkoh.reporting.contents import summary_section
 
@@ -66,7 +69,9 @@ def _present(result: "Result", folder: Path) -> dict[str, Any]:
     figures = [name for name in _FIGURES if name in plots.reported(result._fit)]
     for name in figures:
         result.figure(name).savefig(folder / f"{name}.png", dpi=100)
-    verdict = result.verdict()
+    verdict, problem = result.verdict(), result._fit.posterior.problem
+    model, dataset = problem.model, problem.dataset
+    last = shown(model, model.inputs, dataset.inputs[-1:])
     return {
         "level": verdict.level,
         "headline": verdict.headline,
@@ -74,16 +79,36 @@ def _present(result: "Result", folder: Path) -> dict[str, Any]:
         "stopped": result.settings["stopped"],
         "summary": asdict(summary_section(result._fit)),
         "figures": {name: plots.CAPTIONS[name] for name in figures},
+        "examples": {name: cell_text(values[0]) for name, values in last.items() if name != dataset.group},
+        "units": dict(problem.source.units),
+        "specimens": list(dataset.labels) if model._varying or dataset.group in model.inputs else [],
+        "new_specimen": dataset.group not in model.inputs,
     }
 
 
-def _calibrate(folder: Path) -> dict[str, Any]:
+def _study(folder: Path) -> "Study":
     from torchkoh.app.study.study import read_study
 
+    study = read_study(folder)
+    study.audience, study.title = "page", ", ".join(path.stem for path in study._experiments.paths[:4])
+    return study
+
+
+def _predict(folder: Path) -> dict[str, Any]:
+    from torchkoh.app.gui.answers import answer
+    from torchkoh.workflows.stored import load
+
+    _interrupt_at_end_of_input()
+    study = _study(folder)
+    result = study.adopt(load(folder / "result.nc", study.model(), device=study._settings["device"]))
+    return answer(result, json.loads((folder / "question.json").read_bytes()), folder / "predictions.csv")
+
+
+def _calibrate(folder: Path) -> dict[str, Any]:
     progress = _Progress(folder)
     _interrupt_at_end_of_input()
     try:
-        study = read_study(folder)
+        study = _study(folder)
         progress.tell("simulating" if study.makes_runs else "preparing")
         calibration = study.calibration(progress=False)
         calibration._observers.append(progress)
@@ -91,13 +116,13 @@ def _calibrate(folder: Path) -> dict[str, Any]:
     finally:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     progress.tell("reporting")
-    return _present(result, folder)
+    return _present(study.adopt(result), folder)
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, task: str) -> None:
     warnings.simplefilter("ignore", CalibrationWarning)  # The verdict gives them.
     try:
-        outcome = _calibrate(folder)
+        outcome = _calibrate(folder) if task == "calibrate" else _predict(folder)
     except KeyboardInterrupt:
         return
     except StudyError as error:
@@ -106,8 +131,8 @@ def main(folder: Path) -> None:
         if (complaint := describe_failure(error)) is None:
             raise
         outcome = {"key": "", "reason": complaint}
-    write_text(folder / "outcome.json", json.dumps(outcome))
+    write_text(folder / f"{task}.json", json.dumps(outcome))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2])

@@ -1,16 +1,32 @@
 """The [model] and [parameters] tables of a study."""
 
+import os
 from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from torchkoh.app.keys import Section, require_text, require_texts
-from torchkoh.app.prior_text import parse_prior
+from torchkoh.app.prior_text import parse_parameter
 from torchkoh.app.python_file import FileFunction, load_module
+from torchkoh.app.study.quantities import read_constraint
 from torchkoh.app.study.rates import RATES_KEYS, read_rates
-from torchkoh.errors import is_number, listing, require_choice, require_count, require_positive, suggestion
+from torchkoh.errors import (
+    InputError,
+    is_number,
+    listing,
+    require_choice,
+    require_count,
+    require_flag,
+    require_positive,
+    suggestion,
+)
 from torchkoh.model.definition import KINDS, Model
-from torchkoh.model.formula import Formula, parse_formula
+from torchkoh.model.formula import Formula
+from torchkoh.parameters.statement import flatten
+from torchkoh.workflows.stored import load
 
+_SHARED_KEYS = ("inputs", "outputs", "labels", "constraint", "history")
 _SOURCES = {
     "file": ("function", "kind", "workers"),
     "formula": (),
@@ -19,23 +35,38 @@ _SOURCES = {
 }
 
 
+def _earlier_prior(folder: Path, own: Path, stated: str, names: Any) -> Any:
+    """`own` is the study's output folder."""
+    path = folder / os.path.expanduser(stated)
+    if "\0" in stated or not os.path.exists(path):
+        raise InputError(f"There is no result at {path}. Run the earlier study first; paths are relative to this one.")
+    if path.resolve().is_relative_to(own.resolve()):
+        raise InputError("That is this study's own result, so its measurements would count twice. Name an earlier one.")
+    return load(path, device="cpu").as_prior(names)
+
+
 class StatedModel:
     """A model whose keys are checked at once, and whose Python file is run only by `build`.
 
     Attributes:
         source: "file", "formula", "rates" or "command", or None if the model is known only by its runs.
+        unbuilt: The model, without the function of a file or a command.
     """
 
-    def __init__(self, top: Section) -> None:
+    def __init__(self, top: Section, directory: Path) -> None:
         self._section = section = top.table("model")
         self._parameters = parameters = top.table("parameters")
-        section.allow(["inputs", "outputs", "labels", *_SOURCES, *(key for own in _SOURCES.values() for key in own)])
+        section.allow([*_SHARED_KEYS, *_SOURCES, *(key for own in _SOURCES.values() for key in own)])
         self.source = self._choose_source()
         if not parameters.values:
             raise parameters.error("", 'Give each parameter a prior under [parameters], as in g = "Uniform(7, 12)".')
-        labels = section.table("labels")
+        labels, priors = section.table("labels"), self._read_priors(directory)
+        with parameters.blaming():
+            vectors = flatten(priors)[1]
         self._arguments: dict[str, Any] = {
-            "parameters": {name: parameters.get(name, parse_prior) for name in parameters.values},
+            "parameters": priors,
+            "constraint": read_constraint(section, vectors),
+            "history": section.get("history", require_flag),
             "inputs": section.get("inputs", require_texts),
             "outputs": section.get("outputs", require_texts, ["y"]),
             "kind": section.get("kind", lambda what, value: require_choice(what, value, KINDS), "auto"),
@@ -43,10 +74,13 @@ class StatedModel:
             "labels": {name: labels.get(name, require_text) for name in labels.values},
         }
         self._function: Any = None
+        self._formulas: list[Formula] = []
         if self.source == "formula":
             self._function = self._read_formula()
+            self._formulas = [self._function]
         elif self.source == "rates":
-            self._function, names = read_rates(section, parameters, self._arguments)
+            self._function, names = read_rates(section, parameters, self._keys, self._arguments)
+            self._formulas = self._function.formulas
             self._arguments.update(names)
         elif self.source == "command":
             self._command = self._read_command()
@@ -54,7 +88,39 @@ class StatedModel:
             self._path = section.path("file")
             if section.get("function", require_text) is None:
                 raise section.error("function", 'Name the function in the file, as in function = "fall_time".')
-        self._model(self._function)
+        for formula in self._formulas:
+            with section.blaming(str(self.source)):
+                formula.require_vectors(vectors)
+        if (constraint := self._arguments["constraint"]) is not None:
+            with section.blaming("constraint"):
+                Model(parameters=priors, outputs=self.outputs, constraint=constraint)
+        self.unbuilt = self._model(self._function)
+
+    def _read_priors(self, directory: Path) -> dict[Any, Any]:
+        """A key such as "E, nu" names the parameters of a joint prior."""
+        parameters, priors = self._parameters, dict[Any, Any]()
+        parse = partial(parse_parameter, earlier=partial(_earlier_prior, parameters.folder, directory))
+        self._keys: dict[str, str] = {}
+        for key in parameters.values:
+            names = tuple(name.strip() for name in key.strip("()").split(",")) if "," in key else (key,)
+            priors[own := names if "," in key else key] = prior = parameters.get(key, parse)
+            with parameters.blaming(key):
+                flatten({own: prior})
+            if twice := [name for name in names if name in self._keys]:
+                raise parameters.error(key, f"{twice[0]!r} has more than one prior. Give each parameter one.")
+            self._keys |= dict.fromkeys(names, key)
+        return priors
+
+    @property
+    def texts(self) -> list[str]:
+        """The inputs that formulas compare with labels."""
+        return list(dict.fromkeys(name for formula in self._formulas for name in formula.labels))
+
+    def require_labels(self, coded: Model) -> None:
+        """Check the formulas against a model that knows which of its inputs are text."""
+        for formula in self._formulas:
+            with self._section.blaming(str(self.source)):
+                formula.require_labels({name: coding.labels for name, coding in coded._texts.items()})
 
     @property
     def outputs(self) -> list[str]:
@@ -99,18 +165,19 @@ class StatedModel:
         if not keys or ("outputs" in section and sorted(keys) != sorted(self.outputs)):
             raise section.error("formula", 'Give one formula for each output, as in formula.t = "sqrt(2 * h / g)".')
         for key in keys.values():
-            holder.get(key, lambda what, text: parse_formula(require_text(what, text)))
-        formula = Formula({output: holder.values[key] for output, key in keys.items()})
-        others = [name for name in formula.names if name not in (*arguments["parameters"], "pi")]
+            holder.get(key, lambda what, text: Formula({what: require_text(what, text)}))
+        with section.blaming("formula"):
+            formula = Formula({output: holder.values[key] for output, key in keys.items()})
+        others = [name for name in formula.names if name not in (*self._keys, "pi")]
         if used := [name for name in others if name in keys]:
             raise section.error("formula", f"{used[0]!r} is an output, so no formula can use it. Write it out in full.")
         inputs = others if arguments["inputs"] is None else arguments["inputs"]
         if unknown := [name for name in others if name not in inputs]:
-            hint = suggestion(unknown[0], [*inputs, *arguments["parameters"]])
+            hint = suggestion(unknown[0], [*inputs, *self._keys])
             raise section.error("formula", f"{unknown[0]!r} is neither a parameter nor one of model.inputs.{hint}")
-        for name, stated in arguments["parameters"].items():
-            if name not in formula.names and not is_number(stated):
-                raise self._parameters.error(name, f"No formula uses {name!r}. Use it, or remove it.")
+        for name, key in self._keys.items():
+            if name not in formula.names and not is_number(self._parameters.values[key]):
+                raise self._parameters.error(key, f"No formula uses {name!r}. Use it, or remove it.")
         arguments.update(inputs=inputs, outputs=self.outputs if "outputs" in section else list(keys), kind="torch")
         return formula
 

@@ -1,36 +1,20 @@
 """The tables of a study that say what is read, and how it is calibrated."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from torchkoh.app.keys import Section, require_text
 from torchkoh.app.prior_text import looks_like_prior, parse_prior
-from torchkoh.data.reading import read_file, read_table
-from torchkoh.data.table import Table
+from torchkoh.app.study.tables import FILE_KEYS, StatedTable
+from torchkoh.data.reading import read_table
 from torchkoh.errors import is_number, require_choice, require_count, require_flag, require_positive, require_seed
 from torchkoh.inference.running import METHODS
-from torchkoh.observations.noise import Noise, noise_by_output
+from torchkoh.model.calling import PARTS
+from torchkoh.observations.noise import Noise, logged_outputs, noise_by_output
 
 ENGINES = tuple(name for name in METHODS if name != "auto")
-_FILE_OPTIONS = ("skip", "columns", "sheet", "separator", "decimal", "encoding")
 _DESIGN_KEYS = ("runs", "method", "seed", "workers")
-
-
-class StatedTable:
-    """A file, and the options with which to read it."""
-
-    def __init__(self, section: Section) -> None:
-        section.allow(["file", *_FILE_OPTIONS])
-        self._section, self.path = section, section.path("file")
-
-    def read(self) -> Table:
-        section = self._section
-        if not os.path.exists(self.path):
-            raise section.error("file", f"There is no file {self.path}. Paths are relative to the study file.")
-        with section.blaming():
-            return read_file(self.path, **{key: section.values[key] for key in _FILE_OPTIONS if key in section})
 
 
 @dataclass(frozen=True)
@@ -47,9 +31,11 @@ def read_simulations(top: Section) -> StatedTable | StatedDesign | None:
     if "simulations" not in top:
         return None
     section = top.table("simulations", lambda value: {"runs" if is_number(value) else "file": value})
-    section.allow(["file", *_FILE_OPTIONS, *_DESIGN_KEYS])
-    if any(key in section for key in ("file", *_FILE_OPTIONS)):
+    section.allow([*FILE_KEYS, *_DESIGN_KEYS])
+    if any(key in section for key in FILE_KEYS):
         section.path("file")
+        if isinstance(section.values.get("sheet"), list):
+            raise section.error("sheet", "The runs must be on one sheet. Name that one.")
         if clash := [key for key in _DESIGN_KEYS if key in section]:
             raise section.error(clash[0], "This is for making runs, but simulations.file gives them. Keep one.")
         return StatedTable(section)
@@ -70,6 +56,18 @@ def read_process(top: Section, key: str, kind: type) -> Any:
     return section.build(kind, {"priors": {name: priors.get(name, parse_prior) for name in priors.values}})
 
 
+def _with_parts(outputs: list[str], stated: Any) -> list[str]:
+    """The outputs, and both parts of those that a table by output treats as complex."""
+    keys = stated if isinstance(stated, Mapping) else ()
+    return [*outputs, *(name + part for name in outputs if any(name + own in keys for own in PARTS) for part in PARTS)]
+
+
+def read_transform(top: Section, outputs: list[str]) -> Any:
+    with top.blaming("transform"):
+        logged_outputs(transform := top.values.get("transform"), _with_parts(outputs, transform))
+    return transform
+
+
 def read_noise(top: Section, outputs: list[str]) -> Any:
     """The `noise` argument of `Calibration`."""
 
@@ -79,6 +77,7 @@ def read_noise(top: Section, outputs: list[str]) -> Any:
 
     section = top.table("noise", lambda value: {"sd": value})
     section.allow(field.name for field in fields(Noise))
+    outputs = _with_parts(outputs, section.values.get("sd"))
     if isinstance(section.values.get("sd"), Mapping):
         by_output = section.table("sd")
         by_output.allow(outputs)

@@ -9,15 +9,20 @@ from typing import Any
 
 import pandas as pd
 
+from torchkoh.analysis.questions import derived_table
 from torchkoh.app.keys import TOP_SHORT_FORMS, TOP_VALUES, Section, StudyError, require_text
 from torchkoh.app.study import settings as study_settings
 from torchkoh.app.study.model import StatedModel
-from torchkoh.app.study.settings import StatedDesign, StatedTable
+from torchkoh.app.study.quantities import read_derived
+from torchkoh.app.study.settings import StatedDesign
+from torchkoh.app.study.tables import StatedTable
 from torchkoh.calibration import Calibration
+from torchkoh.data.experiments import Experiments
+from torchkoh.data.inputs import with_codings
 from torchkoh.data.spreadsheet import write_table
-from torchkoh.data.table import Table
 from torchkoh.errors import InputError, alert, require_count, require_flag
 from torchkoh.files import as_path
+from torchkoh.findings import Audience
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model
 from torchkoh.observations.model import noise_columns
@@ -26,7 +31,9 @@ from torchkoh.result import Result
 
 VERSION = 1
 MOST_BYTES = 1_000_000
-_KEYS = (*TOP_VALUES, "model", "parameters", *TOP_SHORT_FORMS, "run", *study_settings.ENGINES, "slurm")
+_KEYS = (*TOP_VALUES, "model", "parameters", *TOP_SHORT_FORMS, "derive", "run", *study_settings.ENGINES, "slurm")
+_SIGNS = {"discrepancy.envelope": "The envelope", "group": "group='specimen'"}
+"""For some keys, words by which the library's messages show that they are about them."""
 
 
 class Study:
@@ -36,6 +43,7 @@ class Study:
         path: The study file. For a study parsed from a mapping, where that file would be.
         directory: The output folder.
         slurm: The [slurm] table, unchecked.
+        title, audience: What its results are called, and for whom they are worded.
     """
 
     def __init__(self, top: Section, path: Path) -> None:
@@ -47,14 +55,21 @@ class Study:
         top.allow(_KEYS)
         self.directory = top.path("directory") if "directory" in top else path.with_name(f"{path.stem}.out")
         self.slurm: dict[str, Any] = dict(top.table("slurm").values)
-        self._stated_model = StatedModel(top)
-        self._experiments = StatedTable(top.table("experiments", lambda value: {"file": value}))
+        self.title = path.parent.name if path.stem == "study" else path.stem
+        self.audience: Audience = "study"
+        self._stated_model, group = StatedModel(top, self.directory), top.get("group", require_text)
+        unbuilt, experiments = self._stated_model.unbuilt, top.table("experiments", lambda value: {"file": value})
+        by_sheet = bool(unbuilt._varying) and group is None
+        self._experiments = StatedTable(experiments, group, by_sheet=by_sheet, texts=self._stated_model.texts)
+        self._derived = read_derived(top.table("derive"), unbuilt._arguments, unbuilt._vectors)
         self._settings = {
             "surrogate": study_settings.read_process(top, "surrogate", Surrogate),
             "discrepancy": study_settings.read_process(top, "discrepancy", Discrepancy) or False,
             "noise": study_settings.read_noise(top, self._stated_model.outputs),
             "standardize": top.get("standardize", require_flag, True),
             "device": top.get("device", require_text, "auto"),
+            "group": group,
+            "transform": study_settings.read_transform(top, self._stated_model.outputs),
         }
         self._run = study_settings.read_run(top)
         self._simulations = study_settings.read_simulations(top)
@@ -62,7 +77,9 @@ class Study:
         if self._simulations is None and (surrogate or source == "command"):
             self._simulations = StatedDesign()
         if self._simulations is None and source is None:
-            raise top.error("model", "Give the model's file, formula or command here, or its runs in simulations.file.")
+            raise top.error(
+                "model", "Give the model's file, rates, formula or command here, or its runs in simulations.file."
+            )
         if self._simulations is not None and surrogate is False:
             raise top.error("surrogate", "A command or a set of runs needs a surrogate. Remove surrogate = false.")
 
@@ -82,7 +99,8 @@ class Study:
     @property
     def table_paths(self) -> list[Path]:
         """The files of measurements and runs that the study reads."""
-        return [table.path for table in (self._experiments, self._simulations) if isinstance(table, StatedTable)]
+        tables = [table for table in (self._experiments, self._simulations) if isinstance(table, StatedTable)]
+        return [path for table in tables for path in table.paths]
 
     @property
     def makes_runs(self) -> bool:
@@ -102,6 +120,15 @@ class Study:
 
     def model(self) -> Model:
         return self._stated_model.build()
+
+    def _check_labels(self, model: Model, experiments: Any) -> None:
+        """Other faults of the tables are left to the calibration, which knows all the columns that it needs."""
+        try:
+            tables = Experiments.of(experiments).named([*model.inputs, *model.outputs]).tables
+            coded = with_codings(model, tables, model.outputs)
+        except InputError:
+            return
+        self._stated_model.require_labels(coded)
 
     def design(self, runs: int | None = None) -> pd.DataFrame:
         """The points at which the model is run. `runs` overrides the study's number."""
@@ -140,8 +167,8 @@ class Study:
         if self._stated_model.source is None:
             raise self._top.error(
                 "simulations",
-                "The model has no file, formula or command to run. Export its design with `torchkoh design`, run "
-                "that elsewhere, and name the table of runs in simulations.file.",
+                "The model has no file, rates, formula or command to run. Export its design with `torchkoh design`, "
+                "run that elsewhere, and name the table of runs in simulations.file.",
             )
         if not isinstance(self._simulations, StatedDesign):
             raise self._top.error("simulations.runs", "This study makes no runs. Give their number here.")
@@ -161,6 +188,7 @@ class Study:
     def calibration(self, *, progress: bool = True) -> Calibration:
         """State the calibration, after making any runs that it still lacks."""
         model, tables = self.model(), {"experiments": self._experiments.read()}
+        self._check_labels(model, tables["experiments"])
         runs: Any = None
         if isinstance(self._simulations, StatedTable):
             runs = tables["simulations"] = self._simulations.read()
@@ -193,23 +221,42 @@ class Study:
         """
         given: dict[str, Any] = {"seed": seed, "max_seconds": max_seconds}
         settings = self._run | {name: value for name, value in given.items() if value is not None}
-        return self.calibration(progress=progress).run(
+        result = self.calibration(progress=progress).run(
             **settings, directory=directory or self.directory, overwrite=overwrite, progress=progress
         )
+        return self.adopt(result)
+
+    def adopt(self, result: Result) -> Result:
+        """Give a result the study's name, and word it for the study's readers."""
+        result._fit.audience, result._fit.title = self.audience, self.title
+        return result
+
+    def derive(self, result: Result) -> pd.DataFrame | None:
+        """The summary of the quantities under [derive], if there are any."""
+        if not self._derived:
+            return None
+        with self._top.blaming("derive"):
+            return derived_table(result._fit, self._derived).rename_axis("name").reset_index()
 
     def publish(self, result: Result, directory: str | os.PathLike[str] | None = None) -> Path:
-        """Write report.html, report.txt and summary.csv, and return the path of the first."""
+        """Write report.html, report.txt, summary.csv and any derived.csv, and return the path of the first."""
         folder = self.directory if directory is None else as_path("directory", directory)
-        write_table(result.summary().rename_axis("name").reset_index(), folder / "summary.csv")
+        write_table(self.adopt(result).summary().rename_axis("name").reset_index(), folder / "summary.csv")
         result.report(folder / "report.txt")
         result.report(folder / "report.html")
+        if (derived := self.derive(result)) is not None:
+            write_table(derived, folder / "derived.csv")
+        else:
+            (folder / "derived.csv").unlink(missing_ok=True)
         return folder / "report.html"
 
-    def _placed(self, error: InputError, tables: Mapping[str, Table], otherwise: str) -> StudyError:
+    def _placed(self, error: InputError, tables: Mapping[str, Any], otherwise: str) -> StudyError:
         """The library knows nothing of keys, but its messages begin with what they are about."""
         text = str(error)
-        keys = [key for key, table in tables.items() if text.startswith(table.origin)]
+        origins = {key: tuple(table.origin for table in Experiments.of(own).tables) for key, own in tables.items()}
+        keys = [key for key, own in origins.items() if text.startswith(own)]
         keys += [key for key in (*self._settings, "simulations") if key in text[:30].lower()]
+        keys += [key for key, sign in _SIGNS.items() if sign in text]
         return self._top.error([*keys, otherwise][0], text)
 
 
