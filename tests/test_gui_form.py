@@ -124,7 +124,7 @@ def test_files_are_specimens_whatever_the_order_of_their_columns(tmp_path):
     assert problem.dataset.inputs[:, 0].tolist() == [0, 6, 0, 3]
     assert problem.dataset.sides[:, 0].tolist() == [0, -1, 0, 0]
     np.testing.assert_allclose(problem.dataset.outputs[:, 0], np.log([5, 1, 6, 2]))
-    assert (problem.observation.along, problem.observation.distribution) == ("when", "student")
+    assert (problem.observation.along, form.study()["noise"]["distribution"]) == ("when", "student")
     assert np.exp(problem.model.parameters["k"].mean.support) == pytest.approx([0.1, 1])
     assert (problem.model._varying, problem.discrepancy.envelope) == (["k", "m0"], "when")
 

@@ -11,6 +11,7 @@ from torchkoh.app.keys import Section, require_text
 from torchkoh.data.experiments import Experiments
 from torchkoh.data.inputs import coding_of, read_coded
 from torchkoh.data.reading import read_file, sheet_names
+from torchkoh.data.spellings import Spellings
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, require_choice, suggestion
 
@@ -19,13 +20,19 @@ FILE_KEYS = ("file", *_READING, "rename")
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
 
 
+def _unit_in(header: str) -> str:
+    spellings = Spellings([header])
+    matches = [match for name in (header, header.partition("/")[0].strip()) for match in spellings.matches(name, ())]
+    return next((match.unit for match in matches if match.unit), "")
+
+
 def _renamed(table: Table, names: Mapping[str, str]) -> Table:
     """Each column keeps the unit that its header gave."""
     headers = table.names or ()
     if not any(header in names for header in headers):
         return table
     stated = table.units or ("",) * table.width
-    units = [(table.unit(own) or "") if own in names else unit for own, unit in zip(headers, stated, strict=True)]
+    units = [unit or (_unit_in(own) if own in names else "") for own, unit in zip(headers, stated, strict=True)]
     return replace(table, names=tuple(names.get(own, own) for own in headers), units=tuple(units), other_headers=())
 
 
