@@ -70,9 +70,9 @@ def require_flag(what: str, value: object) -> bool:
 
 
 def warn(notes: Iterable[object]) -> None:
-    """Raise each note as a warning at the line that called a public method."""
+    """Raise each note as a warning at the line that called a public method. It keeps the note as its argument."""
     for note in notes:
-        warnings.warn(str(note), CalibrationWarning, stacklevel=3)
+        warnings.warn(CalibrationWarning(note), stacklevel=3)
 
 
 def alert(text: str) -> None:
