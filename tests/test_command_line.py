@@ -155,6 +155,19 @@ def test_bad_input_gets_one_plain_message(starter, capsys, name, text, message):
     assert message in line
 
 
+def test_a_long_run_says_so_before_it_starts_and_without_python(starter, monkeypatch, capsys):
+    monkeypatch.setattr("torchkoh.model.probing.LONG_SECONDS", -1e9)
+    heard = []
+
+    def run(*_, **__):
+        heard.append(capsys.readouterr().err)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(koh.Calibration, "run", run)
+    assert main(["run", "--quiet"]) == 130
+    assert 'as in simulations = 100, or method = "vbmc" under [run]' in heard[0]
+
+
 def test_commands_that_lack_something_say_what_to_do(starter, capsys):
     assert main(["report"]) == main(["run", "absent.toml"]) == 2
     said = capsys.readouterr().err

@@ -247,10 +247,12 @@ def test_from_three_specimens_and_an_ode_to_a_report_and_a_prediction(page, tmp_
     photograph(page, "specimens_options")
     page.get_by_text("The model is right, once").click()
     page.get_by_label("Effective draws").fill("500")
+    choose(page, page.get_by_label("Method"), "Automatic")
     press(page, "Next")
     page.get_by_role("button", name="Run the calibration").or_(page.get_by_role("button", name="Run again")).click()
     expect(page.get_by_role("status")).to_be_visible()
-    expect(page.locator("[data-verdict]")).to_contain_text("This result can be", timeout=PATIENCE)
+    expect(page.get_by_role("status")).to_be_hidden(timeout=PATIENCE)
+    expect(page.locator("[data-verdict]")).to_contain_text("This result can be")
 
     page.get_by_label("At t (hours)").fill("5, 10")
     choose(page, page.get_by_label("For", exact=True), "tank_B")

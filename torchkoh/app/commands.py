@@ -55,7 +55,7 @@ def _present(study: Study, result: Result, console: Console) -> int:
         table = _as_text(derived[["name", "mean", "sd", "lower", "upper"]])
         print(f"\nDerived quantities, also in {_shown(page.with_name('derived.csv'))}:\n{table}")
     print(f"\nReport: {_shown(page)}")
-    console.said(map(str, result._fit.findings))
+    console.said(result.warnings)
     return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
 
 
@@ -104,7 +104,7 @@ def _asked(problem: Problem, arguments: Namespace) -> Any:
 def _doubts(result: Result, console: Console) -> int:
     for warning in result.warnings:
         console.tell(f"warning: {warning}")
-    console.said(map(str, result._fit.findings))
+    console.said(result.warnings)
     return exits.SUCCESS if result.converged else exits.NOT_CONVERGED
 
 

@@ -8,10 +8,16 @@ from typing import Any
 from torchkoh.app.python_file import place_in_model
 from torchkoh.app.wording import for_study
 from torchkoh.errors import CalibrationWarning, InputError
+from torchkoh.findings import Finding
+
+
+def is_alert(message: Warning | str) -> bool:
+    """Whether it is a warning of ours that no verdict will give, such as that a run will take long."""
+    return isinstance(message, CalibrationWarning) and not isinstance(message.args[0], Finding)
 
 
 class Console:
-    """Holds warnings back until the command ends, since its verdict may give them.
+    """Holds findings back until the command ends, since its verdict may give them. Alerts cannot wait.
 
     Attributes:
         interrupted: Whether a signal asked the command to stop.
@@ -26,7 +32,12 @@ class Console:
         """Call this inside `warnings.catch_warnings`."""
 
         def hold(message: Warning | str, *_: Any, **__: Any) -> None:
-            self._held.append(str(message))
+            if not is_alert(message):
+                note = message.args[0] if isinstance(message, CalibrationWarning) else str(message)
+                self._held.append(note.worded_for("study").text if isinstance(note, Finding) else note)
+            elif str(message) not in self._said:
+                self.tell(f"warning: {message}")
+                self.said([str(message)])
 
         warnings.simplefilter("default", CalibrationWarning)
         warnings.showwarning = hold

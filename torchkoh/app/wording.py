@@ -22,11 +22,13 @@ _STUDY_PHRASES = {
     "read_table(long=(": "(long = [",
     "result.as_prior": "an earlier result",
     "torchkoh.simulate": "`torchkoh simulate`",
+    "with simulations=100": "with simulations = 100",
+    "Calibration(..., simulations=": "Calibration(..., simulations = ",
     "torchkoh.Uniform": "Uniform",
     "Hierarchical(log=True)": "Hierarchical(..., log=true)",
 }
 _TABLES = "Model|Surrogate|Discrepancy|Noise|NUTS|VBMC|Emcee"
-_CALL = re.compile(rf"\b({_TABLES}|Calibration|run)\((?:\.\.\., )?(\w+=[^()]*)\)")
+_CALL = re.compile(rf"\b({_TABLES}|Calibration|run)\((?:\.\.\., )?(\w+ ?=[^()]*)\)")
 _FIELD = re.compile(rf"\b({_TABLES})'s (\w+)")
 _KEYWORD = re.compile(r"""(?<![\w'"(])(\w+)=(?:'([^']*)'|(True|False)\b|(?="))""")
 _BARE_KEYWORD = re.compile(r"\b(sheet|columns|separator|skip|simulations)=(?=[ ,.])")
@@ -66,6 +68,7 @@ _PAGE_PATTERNS = {
     r"simulations=\.\.\.": "a table of runs",
     r"Calibration\(\.\.\., simulations=\d+\)": "“Is the model slow?” under Options",
     r"""(?:run\()?method=['"]vbmc['"]\)?""": "the method VBMC",
+    r"(?<=surrogate with )simulations=\d+": "“Is the model slow?” under Options",
     r"method='auto'": "the method “Automatic”",
     r"outputs=\[\.\.\.\]|Model\(inputs=\[\.\.\.\]\)": "the roles under Data",
     r"observe=\.\.\.": "their formulas under Model",

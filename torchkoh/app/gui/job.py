@@ -86,7 +86,7 @@ class Job:
         return self._files == study_files(form, form.study())
 
     def progress(self) -> dict[str, Any]:
-        return self._read("progress.json") or {"stage": "starting", "done": None}
+        return self._read("progress.json") or {"stage": "starting", "done": None, "alerts": []}
 
     def outcome(self) -> dict[str, Any]:
         """Once the process has ended: what to show of the result, or a fault's "key" and "reason"."""

@@ -53,6 +53,7 @@ def _draw_progress(job: Job, ended: Callable[[], None]) -> None:
         done, stage = progress["done"], _STAGES.get(progress["stage"], progress["stage"].capitalize())
         share = "" if done is None else f", {done:.0%}"
         status.set_text(f"{'Stopping. ' if job.stopping else ''}{stage}{share} ({job.seconds:.0f} s)")
+        alerts.set_text(" ".join(map(for_page, progress["alerts"])))
         bar.props["indeterminate"] = done is None
         bar.set_value(done or 0)
         stop.set_visibility(not job.stopping)
@@ -61,6 +62,7 @@ def _draw_progress(job: Job, ended: Callable[[], None]) -> None:
     with widgets.card("Calibrating"):
         status = ui.label("Starting").props("role=status")
         bar = ui.linear_progress(0, show_value=False, size="10px").props("rounded instant-feedback")
+        alerts = ui.label().classes("text-amber-800")
         with ui.row().classes("items-center"):
             stop, kill = widgets.button("Stop", job.stop), widgets.button("Do not wait for the results", job.kill)
             kill.set_visibility(False)

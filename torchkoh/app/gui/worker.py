@@ -17,7 +17,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchkoh.app.console import describe_failure
+from torchkoh.app.console import describe_failure, is_alert
 from torchkoh.app.keys import StudyError
 from torchkoh.errors import CalibrationWarning, InputError
 from torchkoh.files import write_text
@@ -34,10 +34,20 @@ _FIGURES = ("fit", "errors", "discrepancy", "priors", "corner")
 class _Progress:
     def __init__(self, folder: Path) -> None:
         self._path, self._due = folder / "progress.json", 0.0
+        self._state: dict[str, Any] = {"stage": "starting", "done": None, "alerts": []}
 
     def tell(self, stage: str, done: float | None = None) -> None:
+        self._state |= {"stage": stage, "done": None if done is None else float(done)}
         with suppress(InputError):  # On Windows, a file that is being read cannot be replaced.
-            write_text(self._path, json.dumps({"stage": stage, "done": None if done is None else float(done)}))
+            write_text(self._path, json.dumps(self._state))
+
+    def show_warning(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """Findings are left to the verdict."""
+        if is_alert(message):
+            self._state["alerts"] = list(dict.fromkeys([*self._state["alerts"], str(message)]))
+            self.tell(self._state["stage"], self._state["done"])
+        elif not isinstance(message, CalibrationWarning):
+            print(f"torchkoh: warning: {message}", file=sys.stderr)
 
     def __call__(self, update: "Update") -> None:
         if time.monotonic() >= self._due:
@@ -106,6 +116,7 @@ def _predict(folder: Path) -> dict[str, Any]:
 
 def _calibrate(folder: Path) -> dict[str, Any]:
     progress = _Progress(folder)
+    warnings.showwarning = progress.show_warning
     _interrupt_at_end_of_input()
     try:
         study = _study(folder)
@@ -120,7 +131,6 @@ def _calibrate(folder: Path) -> dict[str, Any]:
 
 
 def main(folder: Path, task: str) -> None:
-    warnings.simplefilter("ignore", CalibrationWarning)  # The verdict gives them.
     try:
         outcome = _calibrate(folder) if task == "calibrate" else _predict(folder)
     except KeyboardInterrupt:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,8 @@ from torchkoh.data.spellings import Spellings
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, require_choice, suggestion
 
-_READING = ("skip", "rows", "columns", "long", "sheet", "separator", "decimal", "encoding")
-FILE_KEYS = ("file", *_READING, "rename")
+_READING = ("skip", "rows", "columns", "long", "separator", "decimal", "encoding")
+FILE_KEYS = ("file", "sheet", *_READING, "rename")
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
 
 
@@ -101,7 +102,7 @@ class StatedTable:
 
     def tables(self) -> list[Table]:
         section, tables = self._section, []
-        options = {key: section.values[key] for key in _READING if key in section}
+        options: dict[str, Any] = {key: section.values[key] for key in _READING if key in section}
         for path in self.paths:
             if not os.path.exists(path):
                 raise section.error("file", f"There is no file {path}. Paths are relative to the study file.")
@@ -109,7 +110,7 @@ class StatedTable:
                 sheets = [own.values.get("sheet") for own in self._sheets]
                 if self._by_sheet and not self.is_list and sheets == [None]:
                     sheets = list(sheet_names(path) or sheets)
-                tables += [read_file(path, **options | {"sheet": sheet}) for sheet in sheets]
+                tables += [read_file(path, **options, sheet=sheet) for sheet in sheets]
         headers = list(dict.fromkeys(header for table in tables for header in table.names or ()))
         for header in self._names:
             if header not in headers:
