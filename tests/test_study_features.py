@@ -110,6 +110,8 @@ def test_times_are_counted_from_the_start_of_each_group(data, source):
     problem = stated(experiments=experiments, group="specimen")._posterior.problem
     np.testing.assert_allclose(problem.dataset.inputs[:, 0], 60 * (data.t - 1))
     assert problem.source.units["t"] == "minutes"
+    seconds = stated(model={"formula": "a * stamp"}, experiments=source, group="specimen", origin="group")
+    np.testing.assert_allclose(seconds._posterior.problem.dataset.inputs[:, 0], 3600 * (data.t - 1))
 
 
 def test_long_form_with_a_footer_and_a_complex_output(tmp_path):

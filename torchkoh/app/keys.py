@@ -9,7 +9,7 @@ from typing import Any
 
 from torchkoh.errors import InputError, listing, suggestion
 
-TOP_VALUES = ("version", "directory", "standardize", "device", "group", "transform")
+TOP_VALUES = ("version", "directory", "standardize", "device", "group", "transform", "origin")
 TOP_SHORT_FORMS = ("experiments", "simulations", "surrogate", "discrepancy", "noise")
 
 

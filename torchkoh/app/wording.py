@@ -74,6 +74,7 @@ _PAGE_PATTERNS = {
     r"observe=\.\.\.": "their formulas under Model",
     r"time=\.\.\.": "“The time is” under Model",
     r"Calibration\(\.\.\., group=\.\.\.\)|group='specimen'|group=(?=;)": "the role “Specimen” under Data",
+    r"with origin='group'": "with “Count the times” under Data",
     r"Hierarchical\(log=True\)": "the prior “In a range of magnitudes”",
     r"remove its transform": "turn off “Use the logarithm” under Options",
     r"Remove autocorrelated": "Turn off “The error drifts” under Options",

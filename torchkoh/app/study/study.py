@@ -68,6 +68,7 @@ class Study:
             "noise": study_settings.read_noise(top, self._stated_model.outputs),
             "standardize": top.get("standardize", require_flag, True),
             "device": top.get("device", require_text, "auto"),
+            "origin": top.get("origin", require_text, "all"),
             "group": group,
             "transform": study_settings.read_transform(top, self._stated_model.outputs),
         }
