@@ -161,6 +161,21 @@ def test_errors_name_the_key(data, change, key, message):
     assert caught.value.key == key
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"model": {"formula": "a * t * where(specimen == 'B', 2, 1)"}},
+        {"experiments": ["A.csv", "B.csv"], "model": {"formula": "a * stamp / 3600"}, "origin": "group"},
+        {"experiments": ["A.csv", "B.csv"], "parameters": {"a": "PerGroup(Uniform(0, 5))"}},
+    ],
+)
+def test_a_surrogate_of_the_runs_that_a_study_makes_predicts_as_its_model(data, change):
+    study = parse_study(LINE | change | {"simulations": {"runs": 40, "workers": 1}}, ".")
+    found, expected = study.calibration(progress=False).prior_predict(), stated(**change).prior_predict()
+    np.testing.assert_allclose(found["mean"], expected["mean"], rtol=0.1, atol=0.3)
+
+
 STUDY = """version = 1
 experiments = "all.csv"
 group = "specimen"

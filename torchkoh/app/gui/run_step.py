@@ -30,7 +30,7 @@ _COLOURS = {
     "caution": "bg-amber-50 border-amber-600",
     "problem": "bg-red-50 border-red-700",
 }
-_SUMMARY = {"name": "Unknown", "mean": "Estimate", "sd": "Give or take (sd)", "lower": "95% from", "upper": "to"}
+_HEADINGS = {"name": "Unknown", "sd": "Give or take (sd)"}
 _MOST_ROWS = 20
 _DOWNLOADS = {
     "Download the report": "report.html",
@@ -76,12 +76,12 @@ def _draw_result(job: Job, outcome: dict[str, Any]) -> None:
         ui.label(stopped + outcome["headline"]).classes("text-lg font-medium")
         for level, text in outcome["findings"]:
             ui.label(f"{level.capitalize()}: {for_page(text)}")
-    with widgets.card("Estimates", "Each lies in its range with 95% probability, if the model and priors are right."):
-        summary = outcome["summary"]
-        places = [summary["header"].index(name) for name in _SUMMARY]
-        rows = [[row[place] for place in places] for row in summary["rows"]]
-        widgets.table(list(_SUMMARY.values()), rows, page_size=_MOST_ROWS if len(rows) > _MOST_ROWS else None)
-        widgets.hint("Names that begin with noise, discrepancy or surrogate describe those, and not your model.")
+    estimates = outcome["estimates"]
+    with widgets.card(estimates["title"], estimates["explanation"]):
+        header = [_HEADINGS.get(name, name.capitalize()) for name in estimates["header"]]
+        widgets.table(header, estimates["rows"], page_size=_MOST_ROWS if len(estimates["rows"]) > _MOST_ROWS else None)
+        for note in (*estimates["notes"], "Names that begin with noise describe the error of a measurement."):
+            widgets.hint(note)
     with (
         widgets.card(
             "Keep it",

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from torchkoh.result import Result
 
 _SECONDS_BETWEEN_UPDATES = 0.25
-_FIGURES = ("fit", "errors", "discrepancy", "priors", "corner")
+_FIGURES = ("fit", "nyquist", "groups", "errors", "forest", "discrepancy", "priors", "corner")
 
 
 class _Progress:
@@ -72,7 +72,7 @@ def _present(result: "Result", folder: Path) -> dict[str, Any]:
     from torchkoh.app.gui.answers import cell_text
     from torchkoh.data.inputs import shown
     from torchkoh.reporting import plots
-    from torchkoh.reporting.contents import summary_section
+    from torchkoh.reporting.estimates import estimates_section
 
     result.save(folder / "result.nc")
     result.report(folder / "report.html")
@@ -87,7 +87,7 @@ def _present(result: "Result", folder: Path) -> dict[str, Any]:
         "headline": verdict.headline,
         "findings": [[finding.level, finding.text] for finding in verdict.findings],
         "stopped": result.settings["stopped"],
-        "summary": asdict(summary_section(result._fit)),
+        "estimates": asdict(estimates_section(result._fit)),
         "figures": {name: plots.CAPTIONS[name] for name in figures},
         "examples": {name: cell_text(values[0]) for name, values in last.items() if name != dataset.group},
         "units": dict(problem.source.units),

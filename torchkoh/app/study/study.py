@@ -15,7 +15,7 @@ from torchkoh.app.study import settings as study_settings
 from torchkoh.app.study.model import StatedModel
 from torchkoh.app.study.quantities import read_derived
 from torchkoh.app.study.settings import StatedDesign
-from torchkoh.app.study.tables import StatedTable
+from torchkoh.app.study.tables import StatedTable, on_own_clocks
 from torchkoh.calibration import Calibration
 from torchkoh.data.experiments import Experiments
 from torchkoh.data.inputs import with_codings
@@ -149,8 +149,10 @@ class Study:
         experiments = self._experiments.read()
         sd_columns = noise_columns(noise_by_output(self._settings["noise"], model.outputs))
         try:
-            experiments = experiments.named([*model.inputs, *model.outputs, *sd_columns])
-            return design(model, experiments, runs, method=stated.method, seed=stated.seed)
+            tables = Experiments.of(experiments).named([*model.inputs, *model.outputs, *sd_columns]).tables
+            if self._settings["origin"] == "group":
+                tables = on_own_clocks(tables, model.inputs, self._settings["group"])
+            return design(model, tables if len(tables) > 1 else tables[0], runs, method=stated.method, seed=stated.seed)
         except InputError as error:
             raise self._placed(error, {"experiments": experiments}, "simulations") from error
 
