@@ -46,6 +46,7 @@ class Table:
         sheet: The name of the sheet, if the table came from a workbook.
         time_index: The times of a pandas index that has no name.
         column_lines: The lines of the columns whose cells do not stand on their rows' lines, as in long form.
+        renamed: The header in the file of each column that has since got another name.
     """
 
     origin: str
@@ -58,6 +59,7 @@ class Table:
     sheet: str | None = None
     time_index: pd.Index | None = None
     column_lines: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    renamed: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -161,7 +163,8 @@ class Table:
 
     def header(self, name: str, taken: Sequence[str] = ()) -> str:
         """The header of the column that serves this name."""
-        return (self.names or ())[self.index(name, taken)]
+        own = (self.names or ())[self.index(name, taken)]
+        return self.renamed.get(own, own)
 
     def unit(self, name: str, taken: Sequence[str] = ()) -> str | None:
         """The unit of the column that serves this name, if the table gives one."""
