@@ -109,7 +109,8 @@ def test_times_are_counted_from_the_start_of_each_group(data, source):
     experiments = source | {"rename": {"stamp": "t", "t": "other"}, "elapsed": {"t": "minutes"}}
     problem = stated(experiments=experiments, group="specimen")._posterior.problem
     np.testing.assert_allclose(problem.dataset.inputs[:, 0], 60 * (data.t - 1))
-    assert problem.source.units["t"] == "minutes"
+    assert (problem.source.units["t"], problem.source.headers["t"]) == ("minutes", "stamp")
+    assert list(problem.source.origins) == np.ravel(source["file"]).tolist()
     seconds = stated(model={"formula": "a * stamp"}, experiments=source, group="specimen", origin="group")
     np.testing.assert_allclose(seconds._posterior.problem.dataset.inputs[:, 0], 3600 * (data.t - 1))
 

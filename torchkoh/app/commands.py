@@ -48,6 +48,12 @@ def _deliver(table: pd.DataFrame, path: Path) -> None:
     print(f"\nWrote {len(table):,} row(s) to {_shown(path)}")
 
 
+def _draw(figure: Any, beside: Path, what: str) -> None:
+    with replacing(picture := beside.with_suffix(".png")) as scratch:
+        figure.savefig(scratch, format="png", dpi=150)
+    print(f"Drew {what} in {_shown(picture)}")
+
+
 def _present(study: Study, result: Result, console: Console) -> int:
     page = study.publish(result)
     print(for_study(str(result)))
@@ -132,6 +138,7 @@ def prior_predict(study: Study, arguments: Namespace, console: Console) -> int:
         study.calibration(progress=arguments.progress),
     )
     _deliver(calibration.prior_predict(_asked(calibration._posterior.problem, arguments), arguments.component), path)
+    _draw(calibration.figure(), path, "the priors' expectation beside the measurements")
     return exits.SUCCESS
 
 
@@ -147,9 +154,7 @@ def sensitivity(study: Study, arguments: Namespace, console: Console) -> int:
         progress=arguments.progress,
     )
     _deliver(table, path)
-    with replacing(picture := path.with_suffix(".png")) as scratch:
-        plot_sobol(table).savefig(scratch, format="png", dpi=150)
-    print(f"Drew them in {_shown(picture)}")
+    _draw(plot_sobol(table), path, "them")
     return exits.SUCCESS
 
 

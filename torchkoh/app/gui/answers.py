@@ -1,6 +1,5 @@
 """The predictions that the page asks of a result, as a table of text."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,9 +12,11 @@ from torchkoh.app.gui.entries import number
 from torchkoh.app.study.requests import inputs_at
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.errors import CalibrationWarning, InputError
+from torchkoh.reporting.tables import rounded
 from torchkoh.result import Result
 
 _HEADERS = {
+    "group": "Specimen",
     "output": "Output",
     "mean": "Prediction",
     "sd": "Give or take (sd)",
@@ -32,10 +33,9 @@ def cell_text(value: Any) -> str:
 
 
 def _row_texts(row: Mapping[Any, Any]) -> list[str]:
-    """Predictions get the digits that show their sd."""
     texts = {name: cell_text(value) for name, value in row.items()}
-    digits = min(3 + int(math.log10(abs(row["mean"]) / row["sd"] + 1)), 12) if row["sd"] > 0 else 6
-    texts |= {name: f"{row[name]:.{digits}g}" for name in ("mean", "lower", "upper")} | {"sd": f"{row['sd']:.2g}"}
+    scale = min(row["sd"], (row["upper"] - row["lower"]) / 2)
+    texts |= {name: rounded(row[name], scale, 2) for name in ("mean", "sd", "lower", "upper")}
     if "probability" in row:
         chance = row["probability"]
         texts["probability"] = "under 0.1%" if chance < 0.001 else "over 99.9%" if chance > 0.999 else f"{chance:.1%}"

@@ -32,7 +32,7 @@ def _headers(table: Table) -> list[str]:
 def retitled(text: str, folder: Path, titles: dict[str, str]) -> str:
     """A message about the copies in a folder, with the user's names for them."""
     for path, title in titles.items():
-        text = text.replace(str(folder / path), title)
+        text = text.replace(str(folder / path), path).replace(path, title)
     return text
 
 

@@ -34,7 +34,8 @@ def _renamed(table: Table, names: Mapping[str, str]) -> Table:
         return table
     stated = table.units or ("",) * table.width
     units = [unit or (_unit_in(own) if own in names else "") for own, unit in zip(headers, stated, strict=True)]
-    return replace(table, names=tuple(names.get(own, own) for own in headers), units=tuple(units), other_headers=())
+    new, former = tuple(names.get(own, own) for own in headers), {names[own]: own for own in headers if own in names}
+    return replace(table, names=new, units=tuple(units), other_headers=(), renamed=former)
 
 
 def _with_labels(table: Table, names: Sequence[str]) -> Table:
@@ -111,14 +112,16 @@ class StatedTable:
     def tables(self) -> list[Table]:
         section, tables = self._section, []
         options: dict[str, Any] = {key: section.values[key] for key in _READING if key in section}
-        for path in self.paths:
+        for path, file in zip(self.paths, self._files, strict=True):
             if not os.path.exists(path):
                 raise section.error("file", f"There is no file {path}. Paths are relative to the study file.")
             with section.blaming():
                 sheets = [own.values.get("sheet") for own in self._sheets]
                 if self._by_sheet and not self.is_list and sheets == [None]:
                     sheets = list(sheet_names(path) or sheets)
-                tables += [read_file(path, **options, sheet=sheet) for sheet in sheets]
+                read = [read_file(path, **options, sheet=sheet) for sheet in sheets]
+            # A report that is handed in names the files as the study does, and not by this machine's folders.
+            tables += [replace(own, origin=own.origin.replace(str(path), file.values["file"])) for own in read]
         headers = list(dict.fromkeys(header for table in tables for header in table.names or ()))
         for header in self._names:
             if header not in headers:
