@@ -86,7 +86,7 @@ def test_a_formula_is_batched_differentiable_and_picklable():
     ("text", "message"),
     [
         ("np.sqrt(x)", "cannot hold '.'"),
-        ("open('notes')", "not a function"),
+        ("open('notes')", "cannot hold"),
         ("'notes'", "cannot hold text"),
         ("x[i]", r"cannot hold.*k\[0\]"),
         ("x[-1]", "cannot hold"),

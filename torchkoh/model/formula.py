@@ -86,7 +86,7 @@ def _steps(node: ast.expr, words: Mapping[str, Step], depth: int = 0) -> list[St
         raise RecursionError
     operands: list[ast.expr]
     match node:
-        case ast.Name(id=mark) if words[mark][0] == "text":
+        case ast.Name(id=mark) | ast.Call(args=[ast.Name(id=mark), *_]) if words[mark][0] == "text":
             raise InputError("A formula cannot hold text, except to compare an input, as in material == 'steel'.")
         case ast.Name(id=mark):
             return [words[mark]]
