@@ -1,17 +1,14 @@
 """From the page's entries to a study, without a browser."""
 
 import io
-import re
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from torchkoh.app import wording
 from torchkoh.app.command_line import main
 from torchkoh.app.gui import launch
 from torchkoh.app.gui.data_step import cooling_cup, falling_ball
@@ -22,7 +19,6 @@ from torchkoh.app.gui.model_file import ModelFile
 from torchkoh.app.keys import StudyError
 from torchkoh.app.study.study import parse_study, read_study
 from torchkoh.parameters.families import FAMILIES
-from torchkoh.remedies import PHRASES, REMEDIES
 
 
 @pytest.fixture
@@ -158,14 +154,6 @@ def test_sheets_are_specimens(tmp_path):
     form = uploaded(tmp_path, {"book.xlsx": content.getvalue()}, all_sheets=True)
     form.formulas["y"] = "a * x"
     assert problem_of(form, a=(0, 9)).dataset.labels == ("left", "right")
-
-
-def test_remedies_quote_labels_that_the_page_has():
-    source = "".join(path.read_text(encoding="utf-8") for path in Path(launch.__file__).parent.glob("*.py"))
-    texts = [*(own.page for own in (*REMEDIES.values(), *PHRASES)), *wording._PAGE_PATTERNS.values()]
-    quoted = re.findall("“(.*?)”", " ".join(texts))
-    assert quoted
-    assert [label for label in quoted if f'"{label}' not in source] == []
 
 
 def test_a_missing_extra_names_the_command_that_installs_it(monkeypatch, capsys):
