@@ -6,31 +6,18 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchkoh.app.python_file import place_in_model
+from torchkoh.app.wording import for_study
 from torchkoh.errors import CalibrationWarning, InputError
-
-_SPELLINGS = {
-    "overwrite=True": "--overwrite",
-    "retry_failed=True": "`torchkoh simulate --retry-failed`",
-    "Use another directory.": "Move or delete that folder, or give the study another directory.",
-    "Model(inputs=[...])": "model.inputs",
-    "outputs=[...]": "model.outputs",
-    "simulations=...": "[simulations]",
-    "Surrogate(nugget='learned')": 'nugget = "learned" under [surrogate]',
-    "discrepancy=True": "discrepancy = true",
-    "noise=...": "sd under [noise]",
-    "True or False": "true or false",
-}
+from torchkoh.findings import Finding
 
 
-def respell(text: str) -> str:
-    """Turn the Python of the library's remedies into keys and flags."""
-    for python, study in _SPELLINGS.items():
-        text = text.replace(python, study)
-    return text
+def is_alert(message: Warning | str) -> bool:
+    """Whether it is a warning of ours that no verdict will give, such as that a run will take long."""
+    return isinstance(message, CalibrationWarning) and not isinstance(message.args[0], Finding)
 
 
 class Console:
-    """Holds warnings back until the command ends, since its verdict may give them.
+    """Holds findings back until the command ends, since its verdict may give them. Alerts cannot wait.
 
     Attributes:
         interrupted: Whether a signal asked the command to stop.
@@ -45,7 +32,12 @@ class Console:
         """Call this inside `warnings.catch_warnings`."""
 
         def hold(message: Warning | str, *_: Any, **__: Any) -> None:
-            self._held.append(str(message))
+            if not is_alert(message):
+                note = message.args[0] if isinstance(message, CalibrationWarning) else str(message)
+                self._held.append(note.worded_for("study").text if isinstance(note, Finding) else note)
+            elif str(message) not in self._said:
+                self.tell(f"warning: {message}")
+                self.said([str(message)])
 
         warnings.simplefilter("default", CalibrationWarning)
         warnings.showwarning = hold
@@ -59,7 +51,7 @@ class Console:
                 self.tell(f"warning: {text}")
 
     def tell(self, text: str) -> None:
-        print(f"torchkoh: {respell(text)}", file=sys.stderr)
+        print(f"torchkoh: {for_study(text)}", file=sys.stderr)
 
 
 def describe_failure(error: BaseException) -> str | None:
