@@ -428,9 +428,10 @@ def test_faults_in_a_study_file(tmp_path, changes, key, message):
     assert caught.value.key == key
 
 
-def test_a_prediction_under_another_constant_forcing_gets_no_warning(recwarn):
+def test_a_prediction_under_another_constant_forcing_is_warned_only_of_its_range(recwarn):
     ode, t = koh.ODE(lambda y, heat, k: -k * heat * y, initial={"y": 1.0}), np.linspace(0.5, 3, 6)
     model = koh.Model(ode, parameters={"k": koh.Uniform(0.1, 2)})
     calibration = koh.Calibration(model, {"t": t, "heat": np.ones(6), "y": np.exp(-t)}, noise=0.01)
     table = calibration.run(ess=400, seed=0, progress=False).predict({"t": [0.7, 1.2], "heat": [2, 2]})
-    assert (np.abs(table["mean"] - np.exp(-2 * table["t"])) < table["sd"]).all() and not recwarn
+    assert (np.abs(table["mean"] - np.exp(-2 * table["t"])) < table["sd"]).all()
+    assert ["'heat' outside the measured range" in str(own.message) for own in recwarn] == [True]

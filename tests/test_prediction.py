@@ -179,9 +179,11 @@ def test_warnings(method):
     with pytest.warns(koh.CalibrationWarning, match="1 of 2 predictions have 'z' outside") as caught:
         surrogate({"x": 0.5, "z": [20, 90]}, draws=2)
     assert caught[0].filename == __file__
+    with pytest.warns(koh.CalibrationWarning, match="outside the measured range") as caught:
+        surrogate({"x": 0.5, "z": [20, 90]}, "discrepancy", draws=2)
+    assert len(caught) == 1
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        surrogate({"x": 0.5, "z": [20, 90]}, "discrepancy", draws=2)
         surrogate({"x": 0.5, "z": 20}, draws=2)
     for component in ("model", "observation"):
         root = getattr(one_parameter(lambda x, a: a * x**0.5, [1.0, 2.0]), method)

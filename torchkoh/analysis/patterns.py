@@ -147,10 +147,10 @@ def _finding(problem: Problem, output: str, name: str | None, cause: str) -> Fin
         "drift": "The errors drift from one reading to the next",
         "either": "Either the model is biased or the readings drift",
     }[cause]
+    way = repr(name) if name in problem.model.inputs else "the order of the rows" if name is None else "the history"
     text = (
-        f"The residuals of {output!r} are systematic: they follow a pattern along "
-        f"{'the order of the rows' if name is None else repr(name)} that noise would not make. {meaning}, so the "
-        "parameters' intervals are too narrow and may miss the truth."
+        f"The residuals of {output!r} are systematic: they follow a pattern along {way} that noise would not make. "
+        f"{meaning}, so the parameters' intervals are too narrow and may miss the truth."
     )
     text += " These data cannot tell which; a bias would come back in a second test." * (cause == "either")
     text += " If the verdict also faults the surrogate, mend that first." * (problem.surrogate is not None)
