@@ -99,3 +99,38 @@ def predictions(result):
     tables = [result.predict(NEW, component, draws=50).assign(component=component) for component in components]
     observed = result.predict(component="observation", draws=50).head(3).assign(component="observation")
     return pd.concat([*tables, observed], ignore_index=True)
+
+
+def _experiment(t, dose, k, level):
+    return level * (1 + (dose == "high")) * np.exp(-k[0] * t / 3600) + k[1]
+
+
+EXPERIMENT = koh.Model(
+    _experiment,
+    parameters={
+        "k": koh.MultivariateNormal([0.5, 0.2], [[0.01, 0.001], [0.001, 0.002]]),
+        "level": koh.Hierarchical(koh.Normal(1, 0.5), log=True),
+    },
+    constraint=lambda k: k[1] > 0.1,
+)
+
+
+def experiment():
+    """Format 2's additions in one calibration."""
+    tables = [
+        {"t": [f"2020-01-{day} {hour}:00" for hour in (10, 11, 13, 16)], "dose": dose, "y": values}
+        for day, dose, values in ((20, "low", [3.1, 1.9, 0.9, "<0.4"]), (25, "high", [5.5, 3.6, 1.3, 0.5]))
+    ]
+    return koh.Calibration(
+        EXPERIMENT,
+        tables,
+        origin="group",
+        transform="log",
+        noise=koh.Noise(0.05, autocorrelated="t"),
+        discrepancy=koh.Discrepancy(envelope="t", priors={"length": 1e4, "sd": 0.05}),
+    )
+
+
+def experiment_predictions(result):
+    asked = {"t": [1800, 7200], "dose": ["low", "high"]}
+    return pd.concat([result.predict(own, draws=50) for own in (asked, asked | {"group": [0, 1]})])[["mean", "sd"]]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from exact import LIMIT
-from stored_cases import CHECKPOINTS, RESULTS, one, predictions, two
+from stored_cases import CHECKPOINTS, EXPERIMENT, RESULTS, experiment, experiment_predictions, one, predictions, two
 
 import torchkoh as koh
 from torchkoh.numerics import Numerics
@@ -92,3 +92,26 @@ def test_a_run_resumes_under_the_default_priors_with_which_it_began(monkeypatch,
     assert result._fit.posterior.space.priors == began != make().priors and result.samples["noise.sd"].mean() < 0.1
     with pytest.raises(koh.InputError, match="default priors"):
         koh.merge([result, make().run(ess=400, seed=0, progress=False)])
+
+
+FORMAT_2 = FORMAT_1.with_name("format-2")
+
+
+def test_a_result_of_format_2_opens_with_its_summary_and_predictions():
+    result, expected = (
+        koh.load(FORMAT_2 / "experiment.nc", EXPERIMENT),
+        json.loads((FORMAT_2 / "experiment.json").read_text()),
+    )
+    pd.testing.assert_frame_equal(result.summary(), pd.DataFrame(**expected["summary"]), rtol=1e-12)
+    np.testing.assert_allclose(experiment_predictions(result), expected["predictions"], rtol=1e-4)
+
+
+def test_a_checkpoint_of_format_2_leads_to_the_same_posterior(tmp_path):
+    result = experiment().run(
+        ess=400, directory=shutil.copytree(FORMAT_2 / "checkpoint", tmp_path / "run"), progress=False
+    )
+    found, stored = result.summary(), koh.load(FORMAT_2 / "experiment.nc").summary()
+    share = np.sqrt(1 / found["ess_bulk"] + 1 / stored["ess_bulk"])
+    assert (
+        result.settings["seed"] == 3 and ((found["mean"] - stored["mean"]).abs() < LIMIT * share * stored["sd"]).all()
+    )
