@@ -31,8 +31,8 @@ def springs(function=spring, **options):
     )
 
 
-def noisy(values, sd):
-    return values + np.random.default_rng(0).normal(0, sd, len(values))
+def noisy(values, sd, seed=0):
+    return values + np.random.default_rng(seed).normal(0, sd, len(values))
 
 
 LOOP = {"strain": STRAIN, "y": noisy(spring(STRAIN, 100, 120), 2)}
@@ -66,8 +66,8 @@ def test_memory_is_found_with_one_more_call_and_run_whole(surrogate):
 def test_a_driven_model_gives_the_truth_under_a_surrogate(biased):
     model = koh.Model(tank, parameters={"gain": koh.Uniform(0.5, 5)}, workers=1)
     inflows = [INFLOW, INFLOW[:10], 1 - INFLOW[:20]]
-    random = np.random.default_rng(0)  # Noise that repeats in every group would be a bias.
-    data = [{"inflow": own, "y": tank(own, 2) + random.normal(0, 0.1, len(own))} for own in inflows]
+    # Noise that repeats in every group would be a bias.
+    data = [{"inflow": own, "y": noisy(tank(own, 2), 0.1, seed)} for seed, own in enumerate(inflows)]
     result = run(koh.Calibration(model, data, simulations=30, discrepancy=biased), ess=400)
     assert abs(result.samples["gain"].mean() - 2) < 3 * result.samples["gain"].std() and result.verdict().trustworthy
     assert len(result.runs) == 30 * 60 and set(result.runs["history"]) == {0, 1}
