@@ -122,8 +122,7 @@ class Problem:
 
     @cached_property
     def branches(self) -> bool:
-        """Whether the model has memory and no input tells how far a history has come, as under loading and unloading.
-        """
+        """Whether the model has memory and no input tells how far a history has come, as in a loading cycle."""
         histories = [own for own in self.dataset.histories if np.ptp(own, axis=0).any()] if self.model.history else []
         return bool(histories) and not np.all([monotone_inputs(own) for own in histories], axis=0).any()
 
