@@ -137,7 +137,9 @@ def _hierarchical(prior: Prior) -> str:
     """A population whose mean has about this prior, as it is written. One that spans decades is of logarithms."""
     low, middle, high = prior.quantile([0.16, 0.5, 0.84])
     if isinstance(prior, families.LogUniform | families.LogNormal):
-        return f"Hierarchical(mean=Normal({math.log(middle):.4g}, {math.log(high / low) / 2:.3g}), log=True)"
+        return (
+            f"Hierarchical(mean=Normal({round(math.log(middle), 2) + 0.0:g}, {math.log(high / low) / 2:.3g}), log=True)"
+        )
     plain = type(prior).__module__ == families.__name__ and "inf" not in repr(prior)
     return (
         f"Hierarchical(mean={prior!r})" if plain else f"Hierarchical(mean=Normal({middle:.6g}, {(high - low) / 2:.3g}))"
