@@ -11,6 +11,9 @@ import torch
 from torchkoh.arrays import Array, as_array
 from torchkoh.errors import InputError, listing, suggestion
 
+_CHECKED = 256
+"""At so many sets of values, what a function gives for a batch is compared with what it gives for each set alone."""
+
 
 class Expression:
     """It takes the names that its signature has, and may be written for arrays, for tensors or for numbers.
@@ -38,6 +41,7 @@ class Expression:
         everything = any(own.kind is own.VAR_KEYWORD for own in arguments)
         taken = list(known) if everything else [own.name for own in named if own.name in known]
         self.what, self.function, self._taken = what, function, {name: vectors.get(name) for name in taken}
+        self._unchecked, self._mixes = _CHECKED, False
 
     @property
     def names(self) -> list[str]:
@@ -52,23 +56,38 @@ class Expression:
         returned = self.function(**given)
         return np.asarray(as_array(returned) if isinstance(returned, torch.Tensor) else returned, dtype=float)
 
-    def _one_by_one(self, values: Mapping[str, Array], shape: tuple[int, ...]) -> Array:
-        each = (
-            self._call({name: own[index] for name, own in values.items()}, lambda own: own[()])
-            for index in np.ndindex(shape)
-        )
+    def _one_by_one(self, values: Mapping[str, Array], shape: tuple[int, ...], convert: Callable[[Any], Any]) -> Array:
+        each = (self._call({name: own[index] for name, own in values.items()}, convert) for index in np.ndindex(shape))
         return np.array(list(each)).reshape(shape)
+
+    def _keeps_apart(self, values: Mapping[str, Array], found: Array, convert: Callable[[Any], Any]) -> bool:
+        """`k[0] / k.sum()` has the right shape for a batch, but sums over all of its members."""
+        if found.size < 2 or not self._unchecked:
+            return True
+        places = np.linspace(0, found.size - 1, min(found.size, self._unchecked)).astype(int)
+        for place in places:
+            one = {name: own.flat[place : place + 1].reshape((1,) * found.ndim) for name, own in values.items()}
+            if not np.allclose(self._call(one, convert), found.flat[place], rtol=1e-9, atol=0, equal_nan=True):
+                self._mixes = True
+                return False
+        self._unchecked -= len(places)
+        return True
 
     def __call__(self, values: Mapping[str, Any], shape: tuple[int, ...]) -> Array:
         """Floats of this shape, to which the values broadcast."""
         arrays = {name: np.broadcast_to(values[name], shape) for name in self.names}
         with np.errstate(all="ignore"):
             for convert in (np.asarray, torch.from_numpy):
+                if self._mixes:
+                    break
                 # Whatever goes wrong here only shows that it is not written for these. So does a sum over them.
                 with suppress(Exception):
-                    if (found := self._call(arrays, convert)).shape == shape:
+                    found = self._call(arrays, convert)
+                    if found.shape == shape and self._keeps_apart(arrays, found, convert):
                         return found
             try:
-                return self._one_by_one(arrays, shape)
+                return self._one_by_one(arrays, shape, lambda own: own[()])
             except Exception as error:
+                with suppress(Exception):
+                    return self._one_by_one(arrays, shape, torch.from_numpy)
                 raise InputError(f"{self.what} failed with {error!r}. It must return one number.") from error
