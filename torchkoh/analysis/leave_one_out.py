@@ -51,13 +51,16 @@ def conditionals(posterior: Posterior, values: Array) -> Iterator[tuple[Array, A
             scale, measured = predictor.noise_scales(predictor.values, mean, rows), places[:, rows] >= 0
             yield places[:, rows][measured], as_array(mean)[:, measured].T, as_array(scale)[:, measured].T
         return
-    moments, batch = np.empty((2, problem.dataset.count, len(values))), posterior.workload.batch
-    for start in range(0, len(values), batch):
-        some = as_tensor(values[start : start + batch], posterior.device)
+    moments = np.empty((2, problem.dataset.count, len(values)))
+
+    def fill(draws: slice) -> None:
+        some = as_tensor(values[draws], posterior.device)
         for solver, solution in zip(likelihood.solvers, likelihood.state(some).solutions, strict=True):
             own = places[solver.layout.places]
             for whole, part in zip(moments, solution.leave_one_out() if own.size else (), strict=False):
-                whole[own.ravel(), start : start + batch] = as_array(part.expand(len(some), *own.shape).flatten(1).T)
+                whole[own.ravel(), draws] = as_array(part.expand(len(some), *own.shape).flatten(1).T)
+
+    list(posterior.in_batches(fill, len(values)))
     yield np.arange(problem.dataset.count), moments[0], moments[1]
 
 

@@ -6,6 +6,7 @@ discrepancy and the noise. Their variances are the other parts. Unlike the poste
 discrepancy, which cancel each other, these add up.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,18 +21,24 @@ from torchkoh.posterior.requests import Request, failure_notes, frame_at, read_r
 
 PARTS = ("parameters", "surrogate", "discrepancy", "noise")
 _FIELDS = ("model", "discrepancy")
-_WIDTH = 64
+_WIDTH, _MOST_DRAWS = 64, 256
+"""The inputs and the draws at which the fields' errors are held at once."""
 _TYPICAL_INPUTS = 25
 
 
 def _field_parts(predictor: Predictor) -> Tensor:
     """The surrogate's and the discrepancy's, (2, outputs, n)."""
-    totals = predictor.inputs.new_zeros((2, predictor.outputs, len(predictor.inputs)))
-    for values in predictor.values.split(min(predictor.posterior.workload.batch, 256)):
+
+    def summed(draws: slice) -> Tensor:
+        values = predictor.values[draws]
+        totals = values.new_zeros((2, predictor.outputs, len(predictor.inputs)))
         for outputs, start, given in predictor.conditionals(values, predictor.inputs.split(_WIDTH)):
             for name, part in given.field_errors().items():
                 totals[_FIELDS.index(name), outputs, start : start + _WIDTH] += len(values) * part.clamp_min(0).mean(0)
-    return totals / len(predictor.values)
+        return totals
+
+    count = len(predictor.values)
+    return reduce(torch.add, predictor.posterior.in_batches(summed, count, _MOST_DRAWS)) / count
 
 
 @torch.no_grad()
