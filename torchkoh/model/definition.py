@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -33,6 +33,16 @@ def _names(what: str, stated: Any) -> tuple[str, ...]:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"{what} must be non-empty strings; got {name!r}.")
     return tuple(map(str, names))
+
+
+class Equations(Protocol):
+    """What an `ODE` can say of itself without being solved."""
+
+    def _told(self, *, inputs: Sequence[str], outputs: Sequence[str]) -> Callable[..., Any]: ...
+
+    def _has_memory(self, inputs: Mapping[str, Array]) -> bool: ...
+
+    def _microseconds(self, rows: int) -> float: ...
 
 
 class Model:
@@ -88,12 +98,22 @@ class Model:
         self._check_names()
         self._check_signature()
         self._check_constraint()
-        if hasattr(function, "_told"):
-            self.function = cast(Any, function)._told(inputs=self.inputs, outputs=self.outputs)
+        if (equations := self._equations) is not None:
+            self.function = equations._told(inputs=self.inputs, outputs=self.outputs)
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", self.function)
         return f"Model({name}, parameters={self.parameters}, inputs={list(self.inputs)}, outputs={list(self.outputs)})"
+
+    @property
+    def _equations(self) -> Equations | None:
+        """The function, if it is an `ODE`."""
+        return cast(Equations, self.function) if hasattr(self.function, "_told") else None
+
+    @property
+    def _runs_only(self) -> bool:
+        """Whether the function is an external command, which is run over a design and never tried or sampled."""
+        return bool(getattr(self.function, "_runs_only", False))
 
     @property
     def _priors(self) -> dict[str, Prior]:

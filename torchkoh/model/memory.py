@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, cast
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class MemoryTrial:
 
     @staticmethod
     def is_needed(model: Model, inputs: Array) -> bool:
-        callable_here = model.function is not None and not getattr(model.function, "_runs_only", False)
+        callable_here = model.function is not None and not model._runs_only
         return (
             model.history is None
             and callable_here
@@ -80,8 +79,8 @@ class MemoryTrial:
         A random function does so too, so another call must then start with the same value. That one is along all the
         rows, and is kept in `made`.
         """
-        if hasattr(self.model.function, "_has_memory"):
-            return cast(Any, self.model.function)._has_memory(dict(zip(self.model.inputs, self.inputs.T, strict=True)))
+        if (equations := self.model._equations) is not None:
+            return equations._has_memory(dict(zip(self.model.inputs, self.inputs.T, strict=True)))
         (path, ordered), count, found = self._path(last), len(self._few), False
         if (values := self._call(path, parameters)) is not None:
             found = self._differ(values[:, :count], values[:, -2 : count - 1 : -1], values, _SAME_CALL)

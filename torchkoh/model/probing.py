@@ -228,7 +228,7 @@ def placed(caller: Caller, inputs: Tensor) -> Caller:
 
 def choose_caller(model: Model, inputs: Tensor) -> tuple[Caller, list[Finding]]:
     """Return a checked way to call the model at these inputs, and warnings for the user."""
-    if getattr(model.function, "_runs_only", False):
+    if model._runs_only:
         raise InputError(
             "An external command is too slow to call at every step, so it is used through a surrogate of its runs. "
             "Pass Calibration(..., simulations=30), or a table from torchkoh.simulate as simulations=..."

@@ -86,7 +86,7 @@ class Predictor:
         measured = as_tensor(problem.points, self.inputs.device)
         if not self._has_known_part or not problem.model.inputs or torch.equal(measured, self.inputs):
             return []
-        if hasattr(problem.model.function, "_has_memory"):  # It knows its own start, and other rows would force it.
+        if problem.model._equations is not None:  # It knows its own start, and other rows would force it.
             return []
         if problem.model.history and not all(
             map(is_timed, problem.dataset.histories)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -72,9 +72,9 @@ class FunctionSimulator(Simulator):
             if model.function is not None and len(self._grouped) > 1:
                 self._grouped.try_together(self._trial_parameters(len(dataset.labels)))
             self.calls = len(dataset.labels) if model._varying else len(self._grouped)
-        if hasattr(model.function, "_microseconds"):
+        if (equations := model._equations) is not None:
             rows = len(points) // max(len(dataset.labels), 1)
-            self.microseconds = self.calls * cast(Any, model.function)._microseconds(rows)
+            self.microseconds = self.calls * equations._microseconds(rows)
         if self._differenced:
             self.microseconds *= 1 + len(model._priors) / 2
 
