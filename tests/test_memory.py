@@ -99,3 +99,19 @@ def test_a_random_or_a_plain_function_has_no_memory():
             koh.Model(function, parameters=priors), {"x": STRAIN, "y": STRAIN}, simulations=20
         )
         assert calibration.model.history is False and len(calibration._posterior.problem.runs.inputs) == 20
+
+
+def test_each_new_value_of_an_input_that_tells_the_groups_apart_starts_a_history():
+    def stored(x, rate, gain):
+        return float(gain) * np.cumsum(x * rate)
+
+    def table(*rates):
+        return pd.DataFrame({"x": [1.0, 2.0, 1.0] * len(rates), "rate": np.repeat(rates, 3)})
+
+    data = table(1.0, 2.0).assign(y=[1, 3, 4, 2, 6, 8])
+    model = koh.Model(stored, parameters={"gain": 1.0}, history=True, workers=1)
+    found = koh.Calibration(model, data, group="rate").prior_predict(table(3.0, 1.0, 4.0), draws=4)
+    np.testing.assert_allclose(found["mean"], [3, 9, 12, 1, 3, 4, 4, 12, 16])
+    varying = koh.Model(stored, parameters={"gain": koh.PerGroup(koh.Uniform(0, 2))}, history=True, workers=1)
+    with pytest.raises(koh.InputError, match="one of them at a time"):
+        koh.Calibration(varying, data, group="rate").prior_predict(table(3.0, 4.0), draws=4)

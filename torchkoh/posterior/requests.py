@@ -43,18 +43,26 @@ def _typical_factors(problem: Problem) -> Array:
 
 def _groups(problem: Problem, table: Table, taken: Sequence[str]) -> Array | None:
     """The group of each row; None for a new one, which is what a table without the groups' column asks for."""
-    name, known = problem.dataset.group, problem.dataset.labels
+    model, name, known = problem.model, problem.dataset.group, problem.dataset.labels
     if name is None or table.find(name, taken) is None:
         return None
     labels = table.labels(name, taken)
     groups = pd.Index(known).get_indexer(pd.Index(labels))
-    if (groups < 0).any() and name not in problem.model.inputs:
+    if (groups < 0).any() and name not in model.inputs:
         row = int(groups.argmin())
         raise InputError(
             f"{table.place(row)}: {name!r} is {str(labels[row])!r}, but the groups are {listing(known)}. For a new "
             f"one, leave the column out.{suggestion(labels[row], known)}"
         )
-    return np.where(groups < 0, len(known), groups)
+    new = pd.factorize(labels[groups < 0])[0]
+    if model._varying and new.any() and (model.history or model._equations is not None):
+        raise InputError(
+            f"{table.origin} has several values of {name!r} that were not measured, and each is a history of its own. "
+            "Ask for one of them at a time."
+        )
+    groups = groups.copy()
+    groups[groups < 0] = len(known) + (0 if model._varying else new)  # Parameters are drawn for one new group only.
+    return groups
 
 
 def read_request(
