@@ -6,6 +6,8 @@ import pytest
 from experiments import line, run
 
 import torchkoh as koh
+from torchkoh.posterior.prediction import Predictor
+from torchkoh.posterior.requests import read_request
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
 STRAIN, INFLOW = np.r_[0:31, 29:15:-1] / 10, np.sin(np.linspace(0, 3, 40)) ** 2
@@ -115,3 +117,16 @@ def test_each_new_value_of_an_input_that_tells_the_groups_apart_starts_a_history
     varying = koh.Model(stored, parameters={"gain": koh.PerGroup(koh.Uniform(0, 2))}, history=True, workers=1)
     with pytest.raises(koh.InputError, match="one of them at a time"):
         koh.Calibration(varying, data, group="rate").prior_predict(table(3.0, 4.0), draws=4)
+
+
+def test_settings_that_an_ode_would_take_for_a_forcing_get_a_warning():
+    model = koh.Model(koh.ODE(lambda y, k, heat: {"y": -k * heat * y}, initial={"y": 1.0}), parameters={"k": 1.0})
+    data = pd.DataFrame({"t": [1.0, 2.0] * 2, "heat": [1, 1, 2, 2], "id": list("aabb"), "y": [0.4, 0.1, 0.1, 0.02]})
+    posterior = koh.Calibration(model, data, group="id")._posterior
+
+    def notes(**inputs):
+        points = read_request(posterior.problem, {"t": [0.5, 1.5]} | inputs, "process").points
+        return Predictor(posterior, np.ones((2, 1)), points, "process").context_notes()
+
+    assert "one setting at a time" in notes(heat=[1, 2])[0]
+    assert not notes(heat=[1.5, 1.5]) and not notes(heat=[1, 2], id=["a", "b"])

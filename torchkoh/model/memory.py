@@ -1,7 +1,7 @@
 """Finding out whether a row's value depends on the rows before it, in as few calls as possible."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,6 +26,14 @@ def monotone_inputs(inputs: Array, *, strictly: bool = False) -> Array:
 def is_timed(inputs: Array) -> bool:
     """Whether one input alone varies, and moves on in each row. Its value then tells the whole history."""
     return bool(np.count_nonzero(np.ptp(inputs, axis=0)) == 1 and monotone_inputs(inputs, strictly=True).any())
+
+
+def is_forced(model: Model, histories: Sequence[Array]) -> bool:
+    """Whether the function is an ODE, and one of the inputs of its rates or its start varies along some history."""
+    equations = model._equations
+    return equations is not None and any(
+        equations._has_memory(dict(zip(model.inputs, own.T, strict=True))) for own in histories
+    )
 
 
 class MemoryTrial:
@@ -79,8 +87,8 @@ class MemoryTrial:
         A random function does so too, so another call must then start with the same value. That one is along all the
         rows, and is kept in `made`.
         """
-        if (equations := self.model._equations) is not None:
-            return equations._has_memory(dict(zip(self.model.inputs, self.inputs.T, strict=True)))
+        if self.model._equations is not None:
+            return is_forced(self.model, [self.inputs])
         (path, ordered), count, found = self._path(last), len(self._few), False
         if (values := self._call(path, parameters)) is not None:
             found = self._differ(values[:, :count], values[:, -2 : count - 1 : -1], values, _SAME_CALL)

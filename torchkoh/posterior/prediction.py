@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_index, as_tensor
 from torchkoh.data.points import GROUP_INDEX
+from torchkoh.data.scaling import rows_by_group
 from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.gp.field import Sites
-from torchkoh.model.memory import is_timed
+from torchkoh.model.memory import is_forced, is_timed
 from torchkoh.model.probing import agree
 from torchkoh.observations.distributions import Gaussian
 from torchkoh.observations.mixtures import Mixtures
@@ -79,6 +80,18 @@ class Predictor:
         few = self.values[:2]
         return agree(self.simulator.at(few, self.inputs[rows]), self.simulator.at(few, self.inputs)[..., rows])
 
+    def _forcing_notes(self) -> list[str]:
+        """Rows that are meant as separate tests, each at its own setting, would be solved as one test."""
+        model, dataset, points = self.posterior.problem.model, self.posterior.problem.dataset, as_array(self.inputs)
+        groups = np.zeros(len(points)) if dataset.groups is None else points[:, GROUP_INDEX]
+        asked = [points[rows, : len(model.inputs)] for rows in rows_by_group(groups)]
+        if is_forced(model, dataset.histories) or not is_forced(model, asked):
+            return []
+        return [
+            "An input that was constant in each measured test varies along these rows, so the ODE is solved once, with "
+            "that input changing over time. If the rows are separate tests, ask for one setting at a time."
+        ]
+
     @torch.no_grad()
     def context_notes(self) -> list[str]:
         """Warn if the function's values change when the measured inputs are passed along with these."""
@@ -87,7 +100,7 @@ class Predictor:
         if not self._has_known_part or not problem.model.inputs or torch.equal(measured, self.inputs):
             return []
         if problem.model._equations is not None:  # It knows its own start, and other rows would force it.
-            return []
+            return self._forcing_notes()
         if problem.model.history and not all(
             map(is_timed, problem.dataset.histories)
         ):  # These are a history of their own.
