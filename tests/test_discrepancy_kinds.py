@@ -61,7 +61,9 @@ def dense(kind, values, outputs, *, surrogate=False, scaling=None):
         weights.append(seen / (np.r_[ERRORS, 1, 1] if name == "u" else values["noise.sd[v]"]) ** 2)
         own, sd = kernel(x, x, values[f"discrepancy.length{label}"]), values[f"discrepancy.sd{label}"]
         if kind == "scaled":
-            penalties = (scaling or len(set(x[seen])) / 2) * weights[-1][seen] / weights[-1].sum()
+            ratio = 1 / weights[-1][seen].mean() / sd**2
+            default = np.sqrt(seen.sum() * np.ptp(X) / values[f"discrepancy.length{label}"] / ratio)
+            penalties = (scaling or default) * weights[-1][seen] / weights[-1].sum()
             own = own - own[:, seen] @ np.linalg.solve(own[np.ix_(seen, seen)] + np.diag(1 / penalties), own[seen])
         priors.append(sd**2 * own)
         if surrogate:

@@ -112,8 +112,8 @@ class Discrepancy:
         kind: "gp" leaves the bias free. "scaled" favours a small mean square (Gu and Wang 2018), which draws the
             parameters towards the values that fit best. "orthogonal" forbids any bias that a change in the parameters
             could remove (Plumlee 2017), which makes them those of weighted least squares over all measurements.
-        scaling: How strongly a scaled discrepancy is held small: Gu and Wang's λ, a pure number. By default half the
-            number of distinct inputs at which the output was measured.
+        scaling: How strongly a scaled discrepancy is held small: Gu and Wang's λ, a pure number. By default it is
+            sqrt(n · |range / length| / η), with η the noise's variance over the discrepancy's.
         envelope: A function of the inputs, or a formula as text, which multiplies the bias. It is zero where the model
             is known to be right, and says how the bias grows from there. Only its shape matters: `sd` is that of the
             bias at the measured input where the envelope is largest.
