@@ -32,7 +32,7 @@ class ScaledField(Field):
         self, process: GaussianProcess, hyperparameters: Hyperparameters, nodes: Sites, penalties: Tensor
     ) -> None:
         super().__init__(process, hyperparameters)
-        self._nodes, self._roots = nodes, penalties.sqrt()[..., None]
+        self._nodes, self._roots = nodes, penalties.clamp_min(1e-300).sqrt()[..., None]
         weighted = self.prior_correlation(nodes, nodes) * (self._roots * self._roots.mT)
         self._factor, half_log_determinant = factorise(add_diagonal(weighted, penalties.new_ones((1, 1, 1))))
         self._failure = 0 * half_log_determinant.detach()[..., None, None]  # NaN where the factor is unusable.
@@ -161,7 +161,7 @@ class DiscrepancyTerm:
             if self._adapts:
                 roughness = (self._extents / hyperparameters.lengths[0]).norm(dim=-1)
                 penalties = (
-                    penalties * ((self._precisions * roughness).sqrt() * hyperparameters.sd / noise_sd)[..., None]
+                    penalties * (self._precisions.sqrt() * roughness.sqrt() * hyperparameters.sd / noise_sd)[..., None]
                 )
             return ScaledField(self.process, hyperparameters, self.nodes, penalties)
         if not self.directions:
