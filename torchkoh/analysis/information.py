@@ -14,6 +14,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_index, as_tensor
+from torchkoh.data.points import GROUP_INDEX
 from torchkoh.gp.algebra import factorise
 from torchkoh.inference.fit import Fit
 from torchkoh.observations.distributions import Distribution
@@ -63,10 +64,13 @@ def _with_companions(fit: Fit, values: Array, generator: np.random.Generator) ->
 def _joint_covariances(fit: Fit, values: Array, inputs: Array) -> Tensor:
     """Between the outputs at each input, (inputs, draws, outputs, outputs)."""
     outputs, parts = len(fit.posterior.problem.model.outputs), []
+    component = (
+        "discrepancy" if fit.posterior.emulator is None else "process"
+    )  # A function must not get half a history.
     for some in np.array_split(inputs, math.ceil(len(inputs) / max(_JOINT_ROWS // outputs, 1))):
         blocks = [
             matrix.reshape(-1, outputs, len(some), outputs, len(some)).diagonal(dim1=2, dim2=4).clone()
-            for _, matrix in Predictor(fit.posterior, values, some, "process").gaussians()
+            for _, matrix in Predictor(fit.posterior, values, some, component).gaussians()
         ]
         parts.append(torch.cat(blocks).movedim(-1, 0))
     return torch.cat(parts)
@@ -126,11 +130,16 @@ def expected_information(fit: Fit, request: Request, outputs: list[int], draws: 
     generator, device = np.random.default_rng(seed), fit.posterior.device
     values, distribution = fit.thinned(draws), fit.posterior.problem.observation.distribution
     companions, log_weights = _with_companions(fit, values, generator)
+    space = fit.posterior.space
+    if space.populations is not None and request.points[:, GROUP_INDEX].max() >= len(space.groups):
+        # A new group's parameters are among those that the measurement informs, so companions share them.
+        new = as_array(space.with_new_group(as_tensor(values, device), generator))[:, None, len(space) :]
+        companions = np.concatenate([companions, new.repeat(companions.shape[1], 1)], 2)
     levels = stats.qmc.LatinHypercube(len(outputs), rng=generator).random(len(values))
     shocks = as_tensor(distribution.quantile(levels), device)
     independent = np.nanmin([len(values), *fit.diagnostics.ess_bulk])
     weights, figures = as_tensor(log_weights, device), []
-    for mean, root in _predictions(fit, companions.reshape(-1, len(fit.names)), request, as_index(outputs, device)):
+    for mean, root in _predictions(fit, np.vstack(list(companions)), request, as_index(outputs, device)):
         high, low = as_array(_log_ratios(mean, root, weights, shocks, distribution))
         middle = (high + low) / 2
         error = np.hypot(middle.std() / math.sqrt(independent), (high - low).mean() / 2)

@@ -4,7 +4,7 @@ SALib's own intervals are a bootstrap of one scalar, which cannot serve a sum ov
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, compress
 
@@ -205,7 +205,9 @@ def advise(parts: Decomposition, wanted: Array, doubtful: Array, threshold: floa
     return np.where(matters, "keep", np.where(negligible, "fix", "unknown"))
 
 
-def tabulate(model: Model, parts: Decomposition, advice: Array, points: Array | None, wanted: Array) -> pd.DataFrame:
+def tabulate(
+    model: Model, parts: Decomposition, advice: Array, points: Mapping[str, Array] | None, wanted: Array
+) -> pd.DataFrame:
     """A row for each output and parameter, and if `points` are given, for each wanted one of those too."""
     names = list(model._priors)
     if points is None:
@@ -225,8 +227,7 @@ def tabulate(model: Model, parts: Decomposition, advice: Array, points: Array | 
             for other, name in enumerate(names):
                 columns[f"second{suffix}[{name}]"] = figures[parameter, other, output, point]
     if points is not None:
-        inputs = [f"input.{name}" if name in columns else name for name in model.inputs]
-        columns = dict(zip(inputs, points[point].T, strict=True)) | columns
+        columns = {f"input.{name}" if name in columns else name: own[point] for name, own in points.items()} | columns
     table = pd.DataFrame(columns)
     table.attrs["labels"] = dict(model.labels)
     return table

@@ -100,7 +100,7 @@ class Experiments:
     labels: list[str] | None
 
     @classmethod
-    def of(cls, stated: Any) -> "Experiments":
+    def of(cls, stated: Any, what: str = "experiments") -> "Experiments":
         if (
             isinstance(stated, Mapping)
             and stated
@@ -113,9 +113,9 @@ class Experiments:
         ):
             return cls([as_table(own, f"group {label!r}") for label, own in stated.items()], list(map(str, stated)))
         if isinstance(stated, list | tuple) and stated and all(map(_is_table, stated)):
-            tables = [as_table(own, f"experiments at position {index}") for index, own in enumerate(stated)]
+            tables = [as_table(own, f"{what} at position {index}") for index, own in enumerate(stated)]
             return cls(tables, _labels(tables))
-        return cls([as_table(stated, "experiments")], None)
+        return cls([as_table(stated, what)], None)
 
     def named(self, order: Sequence[str]) -> "Experiments":
         return Experiments([table.named(order) for table in self.tables], self.labels)

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.data.inputs import read_inputs
@@ -13,9 +15,18 @@ from torchkoh.data.scaling import distinct_rows, rows_by_group
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError
 from torchkoh.model.definition import Model
-from torchkoh.model.memory import is_timed
+from torchkoh.model.memory import has_memory, is_timed
 
 LEAST_CURVES = 5
+_ROUNDING = 1e-13
+"""What a text file may change in an input, as a share of its size."""
+
+
+def history_labels(model: Model, table: pd.DataFrame) -> Array | None:
+    """A number for the history of each row of a design or of runs, if a column tells them apart."""
+    if not model.inputs or HISTORY not in table or HISTORY in (*model.inputs, *model.parameters, *model.outputs):
+        return None
+    return pd.factorize(table[HISTORY])[0]
 
 
 def _sets(model: Model, table: Table) -> list[Array]:
@@ -37,13 +48,33 @@ def holds_histories(model: Model, table: Table, histories: Sequence[Array]) -> b
     )
 
 
+def shows_memory(model: Model, table: Table) -> bool:
+    """For runs or a design alone: whether a labelled history repeats an input, or else a trial shows memory.
+
+    That is along the longest run, or along all of them where each is one row.
+    """
+    inputs = read_inputs(model, table, [*model.parameters, *model.outputs], gaps=True)
+    longest = inputs[max(_sets(model, table), key=len)]
+    if len(longest) > 1 and HISTORY in (table.names or ()) and len(distinct_rows(longest)[0]) < len(longest):
+        return True
+    rows = longest if len(longest) > 1 or hasattr(model.function, "_has_memory") else inputs
+    return has_memory(model, rows[np.isfinite(rows).all(1)], 1)
+
+
 def whole_histories(model: Model, table: Table, runs: Runs) -> Runs:
     """Keep the parameter sets that gave every value, out of the `runs` that were read from this table."""
     table, everything = named_runs(model, table), [*model.inputs, *model.parameters, *model.outputs]
     sets, inputs = _sets(model, table), read_inputs(model, table, everything, gaps=True)
     outputs = table.numbers(model.outputs, gaps=True, taken=everything)
     first = max(sets, key=len)
-    whole = [rows for rows in sets if np.array_equal(inputs[rows], inputs[first]) and np.isfinite(outputs[rows]).all()]
+    rounding = _ROUNDING * (np.abs(inputs[first]).max(0) + np.ptp(inputs[first], axis=0))
+    complete = [
+        len(rows) == len(first)
+        and (np.abs(inputs[rows] - inputs[first]) <= rounding).all()
+        and np.isfinite(outputs[rows]).all()
+        for rows in sets
+    ]
+    whole = list(compress(sets, complete))
     if len(first) == 1 or len(whole) < LEAST_CURVES:
         found = (
             "each is a single row"
@@ -52,22 +83,22 @@ def whole_histories(model: Model, table: Table, runs: Runs) -> Runs:
         )
         raise InputError(
             f"The model has memory, so a surrogate needs at least {LEAST_CURVES} runs along the whole of the measured "
-            f"inputs, in their order; but in {table.origin} {found}. Give simulations= a number, or make such runs. "
-            "If each row does stand alone, state Model(history=False)."
+            f"inputs, in their order; but in {table.origin} {found}. Give simulations= a number, or state "
+            "Model(history=True) and make the design again. If each row does stand alone, state Model(history=False)."
         )
     rows, lengths = np.concatenate(whole), [len(first)]
-    if HISTORY in (table.names or ()) and HISTORY not in everything:
-        labels = table.labels(HISTORY)[first]
+    if (labels := history_labels(model, table.cells.set_axis(list(table.names or ()), axis=1))) is not None:
+        labels = labels[first]
         lengths = np.diff([0, *np.flatnonzero(labels[1:] != labels[:-1]) + 1, len(first)]).tolist()
-    parameters = table.numbers(runs.varied, gaps=True, taken=everything)[rows]
+    parameters = table.numbers(runs.varied, gaps=True, taken=everything)
+    lost = parameters[[own[0] for own, kept in zip(sets, complete, strict=True) if not kept]]
     timed = len(lengths) == 1 and is_timed(inputs[first])
     return replace(
-        runs,
-        inputs=inputs[rows],
-        parameters=parameters,
+        runs.failing_at(inputs[first], lost),
+        inputs=np.tile(inputs[first], (len(whole), 1)),
+        parameters=parameters[rows],
         outputs=outputs[rows],
         gridded=True,
-        failed=runs.failed if timed else None,
         histories=() if timed else tuple(lengths),
     )
 

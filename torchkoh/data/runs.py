@@ -1,7 +1,7 @@
 """The runs of a model as checked arrays, and warnings for questions that lie outside their range."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from torchkoh.data.inputs import read_inputs, shown
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing
 from torchkoh.findings import Finding, caution
+from torchkoh.model.calling import PARTS
 from torchkoh.model.definition import Model
 from torchkoh.parameters.prior import Prior
 
@@ -22,7 +23,7 @@ HISTORY = "history"
 class Runs:
     """Inputs (runs, d), the parameters that vary (runs, len(varied)) and outputs (runs, outputs), NaN if failed.
 
-    `failed` has the inputs and those parameters of the runs that gave no output at all, if there were any.
+    `failed` has the inputs and those parameters of the runs that gave no output at all, or no whole curve, if any.
     `gridded` runs are whole curves: a row for each parameter set at each point of one grid. With `histories`, that grid
     is so many histories of these lengths end to end, and the rows of one set stand together and in order.
     """
@@ -43,6 +44,25 @@ class Runs:
     def points(self) -> Array:
         """The inputs and then the parameters."""
         return np.hstack([self.inputs, self.parameters])
+
+    def failing_at(self, grid: Array, sets: Array) -> "Runs":
+        """These curves, where some other parameter sets gave no whole one."""
+        sets = sets[np.isfinite(sets).all(1)]
+        failed = np.hstack([np.tile(grid, (len(sets), 1)), sets.repeat(len(grid), 0)])
+        return replace(self, failed=failed if len(sets) else None)
+
+
+def with_complex_outputs(model: Model, tables: Sequence[Table], taken: Sequence[str]) -> Model:
+    """Name the two parts of each output that these tables hold as a complex number."""
+    split = {name: any(table.is_complex(name, taken) for table in tables) for name in model.outputs}
+    return model._with(
+        outputs=tuple(name + part for name in model.outputs for part in (PARTS if split[name] else [""]))
+    )
+
+
+def shown_in_runs(model: Model, inputs: Array) -> dict[str, Array]:
+    """Dates and durations stay the seconds that the function gets, since a table of runs does not know their origin."""
+    return shown(model._with(_codings=model._texts), model.inputs, inputs)
 
 
 def with_shared_inputs(model: Model, experiments: Table, simulations: Table, others: Sequence[str]) -> Model:
@@ -107,13 +127,13 @@ def read_runs(model: Model, table: Table) -> tuple[Runs, list[Finding]]:
     return Runs(inputs[kept], parameters[kept][:, varies], outputs[kept], varied_names, failed=lost), notes
 
 
-def table_of_runs(model: Model, runs: Runs) -> pd.DataFrame:
+def table_of_runs(model: Model, runs: Runs, *, dates: bool = False) -> pd.DataFrame:
     """The inputs, all parameters and the outputs. Runs that gave no output come last, with NaN."""
     rows = np.hstack([runs.points, runs.outputs])
     if runs.failed is not None:
         rows = np.vstack([rows, np.pad(runs.failed, ((0, 0), (0, runs.outputs.shape[1])), constant_values=np.nan)])
     columns = dict(model.parameters) | dict(zip([*model.inputs, *runs.varied, *model.outputs], rows.T, strict=True))
-    columns |= shown(model, model.inputs, rows)
+    columns |= shown(model, model.inputs, rows) if dates else shown_in_runs(model, rows)
     table = pd.DataFrame({name: columns[name] for name in (*model.inputs, *model.parameters, *model.outputs)})
     if len(runs.histories) > 1:
         table[HISTORY] = np.resize(np.repeat(np.arange(len(runs.histories)), runs.histories), len(table))

@@ -235,7 +235,7 @@ class SparingCalls:
         whole: Whether all inputs must go into one call.
 
     Attributes:
-        spread_constant: Whether an output has come back as one value for many inputs.
+        spread_constant: Whether an output of the latest call came back as one value for many inputs.
     """
 
     def __init__(
@@ -267,7 +267,7 @@ class SparingCalls:
                 continue
             try:
                 with np.errstate(all="ignore"), _without_gradients():
-                    self.spread_constant |= way.fill(values, inputs, parameters)
+                    self.spread_constant = way.fill(values, inputs, parameters)
             except Exception as error:
                 # With arguments that have worked before, these two are a failure of the run itself.
                 ambiguous = isinstance(error, IndexError) or (

@@ -15,13 +15,12 @@ from torchkoh.data.histories import history_rows, holds_histories
 from torchkoh.data.inputs import with_codings
 from torchkoh.data.points import GROUP_INDEX, PATH, ROW, TIME, distinct_histories, path_lengths
 from torchkoh.data.reading import as_table, read_file, sheet_names
-from torchkoh.data.runs import HISTORY, Runs, points_outside, priors_outside, with_shared_inputs
+from torchkoh.data.runs import HISTORY, Runs, points_outside, priors_outside, with_complex_outputs, with_shared_inputs
 from torchkoh.data.scaling import distinct_rows, extent, spread
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, is_number, listing, require_flag
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.settings import Discrepancy, Surrogate
-from torchkoh.model.calling import PARTS
 from torchkoh.model.definition import Model, require_model
 from torchkoh.model.memory import has_memory, is_timed, monotone_inputs
 from torchkoh.numerics import Numerics
@@ -122,8 +121,7 @@ class Problem:
 
     @cached_property
     def branches(self) -> bool:
-        """Whether the model has memory and no input tells how far a history has come, as under loading and unloading.
-        """
+        """Whether the model has memory and no input tells how far a history has come, as under loading and unloading."""
         histories = [own for own in self.dataset.histories if np.ptp(own, axis=0).any()] if self.model.history else []
         return bool(histories) and not np.all([monotone_inputs(own) for own in histories], axis=0).any()
 
@@ -209,14 +207,6 @@ def _table_warnings(model: Model, table: Table, dataset: Dataset) -> list[Findin
     return notes
 
 
-def _with_complex_outputs(model: Model, tables: Experiments, taken: Sequence[str]) -> Model:
-    """Name the two parts of each output that is measured as a complex number."""
-    split = {name: any(table.is_complex(name, taken) for table in tables.tables) for name in model.outputs}
-    return model._with(
-        outputs=tuple(name + part for name in model.outputs for part in (PARTS if split[name] else [""]))
-    )
-
-
 def _read_experiments(model: Model, experiments: Any, group: Any) -> Experiments:
     if group is not None and (not isinstance(group, str) or group in (*model.outputs, *model.parameters)):
         raise InputError(
@@ -287,7 +277,7 @@ def build_problem(
             model = with_shared_inputs(model, tables.tables[0], simulations, [*others, HISTORY])
     names = list(dict.fromkeys([*model.inputs, *model.outputs, *others]))
     tables = tables.named(names)
-    model = with_codings(_with_complex_outputs(model, tables, names), tables.tables, names)
+    model = with_codings(with_complex_outputs(model, tables.tables, names), tables.tables, names)
     names, logged = (
         list(dict.fromkeys([*model.inputs, *model.outputs, *others])),
         logged_outputs(transform, model.outputs),

@@ -13,7 +13,7 @@ from typing import Any
 
 from torchkoh.errors import InputError, is_number, listing, require_positive, suggestion
 from torchkoh.files import as_path
-from torchkoh.runs.outcomes import Point, SetupError
+from torchkoh.runs.outcomes import Outputs, Point, SetupError, curve_length
 from torchkoh.runs.processes import STDERR, STDOUT, run_program
 from torchkoh.runs.reading import read_outputs, read_text
 
@@ -35,27 +35,55 @@ def placeholders(text: str, names: Iterable[str] = ()) -> set[str]:
     }
 
 
+def _written(value: Any, placeholder: re.Match[str]) -> str:
+    _, name, form = placeholder.groups()
+    if isinstance(value, tuple):
+        return ",".join(_written(own, placeholder) for own in value)
+    if isinstance(value, str):
+        if not value.isprintable():
+            raise SetupError(f"{name!r} is {value!r}, which would break a line of the program's input. Rename it.")
+    elif not form:
+        return repr(float(value))
+    elif form.endswith("d"):
+        if not float(value).is_integer():
+            raise SetupError(
+                f"{placeholder[0]} needs a whole number, but {name!r} is {value!r}. Round it in the design."
+            )
+        value = int(value)
+    try:
+        return format(value, form or "")
+    except ValueError as error:
+        raise SetupError(f"The format in {placeholder[0]} is not valid: {error}. Correct it.") from None
+
+
 def fill(text: str, point: Point) -> str:
     """Put in the values, with every digit unless a format is given. `{{name}}` gives a literal `{name}`.
 
-    Other braces, as in JSON or a solver's dictionary, are left as they are.
+    Other braces, as in JSON or a solver's dictionary, are left as they are. A curve's values have commas between them.
     """
+    return _pattern(point).sub(
+        lambda match: _written(point[match[2]], match) if match[2] in point else match[1] or match[0], text
+    )
 
-    def replacement(match: re.Match[str]) -> str:
-        escaped, name, form = match.groups()
-        if name not in point:
-            return escaped or match[0]
-        value = float(point[name])
-        if not form:
-            return repr(value)
-        if form.endswith("d") and not value.is_integer():
-            raise SetupError(f"{match[0]} needs a whole number, but {name!r} is {value!r}. Round it in the design.")
-        try:
-            return format(int(value) if form.endswith("d") else value, form)
-        except ValueError as error:
-            raise SetupError(f"The format in {match[0]} is not valid: {error}. Correct it.") from None
 
-    return _pattern(point).sub(replacement, text)
+def fill_template(text: str, point: Point) -> str:
+    """For a curve, a line with an input is written once for each row, unless the input stands in square brackets."""
+    if (rows := curve_length(point)) is None:
+        return fill(text, point)
+    pattern, lines = _pattern(point), []
+    for line in text.split("\n"):
+        if any(
+            isinstance(point.get(match[2]), tuple)
+            and not (line[: match.start()].rstrip().endswith("[") and line[match.end() :].lstrip().startswith("]"))
+            for match in pattern.finditer(line)
+        ):
+            lines += [
+                fill(line, {name: own[row] if isinstance(own, tuple) else own for name, own in point.items()})
+                for row in range(rows)
+            ]
+        else:
+            lines.append(fill(line, point))
+    return "\n".join(lines)
 
 
 _TEMPLATE_SUFFIXES = (".template", ".tmpl", ".tpl")
@@ -108,7 +136,8 @@ def _argument_identity(argument: str) -> str:
 class Command:
     """A program that makes one run, as in `Model(Command([...]), parameters={...}, inputs=[...])`.
 
-    Each run has a folder of its own as its working directory. There is no shell.
+    Each run has a folder of its own as its working directory. There is no shell. A run of a curve or a history is
+    given all its rows, and must write a value of each output for each.
 
     Args:
         arguments: The program and its arguments. `{name}` or `{name:.6e}` stands for an input or a parameter.
@@ -195,7 +224,7 @@ class CommandRunner:
     command: Command
     outputs: Sequence[str]
 
-    def __call__(self, point: Point, folder: Path | None) -> dict[str, float]:
+    def __call__(self, point: Point, folder: Path | None) -> Outputs:
         if folder is None:
             with tempfile.TemporaryDirectory(prefix="torchkoh-run-", ignore_cleanup_errors=True) as temporary:
                 return self(point, Path(temporary) / "run")
@@ -205,8 +234,8 @@ class CommandRunner:
         (folder / (command._output or STDOUT)).parent.mkdir(parents=True)
         for name, text in command._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(fill(text, point).encode(errors="surrogateescape"))
+            (folder / name).write_bytes(fill_template(text, point).encode(errors="surrogateescape"))
             if name in command._executable:
                 (folder / name).chmod(0o755)
         run_program([fill(argument, point) for argument in command._arguments], folder, command._timeout)
-        return read_outputs(read_text(folder / (command._output or STDOUT)), self.outputs)
+        return read_outputs(read_text(folder / (command._output or STDOUT)), self.outputs, curve_length(point))

@@ -8,9 +8,16 @@ import pandas as pd
 from scipy.stats import qmc
 
 from torchkoh.arrays import Array
+from torchkoh.data.dataset import Dataset
+from torchkoh.data.experiments import GROUP, Experiments
+from torchkoh.data.histories import history_labels
+from torchkoh.data.inputs import read_inputs, with_codings
 from torchkoh.data.reading import as_table
+from torchkoh.data.runs import HISTORY, shown_in_runs, with_complex_outputs
+from torchkoh.data.scaling import distinct_rows, rows_by_group
 from torchkoh.errors import InputError, listing
 from torchkoh.model.definition import LEAST_SHARE, Model, require_model
+from torchkoh.model.memory import has_memory
 from torchkoh.runs.outcomes import Point, Run
 
 METHODS = ("latin", "sobol", "halton")
@@ -56,6 +63,37 @@ def latin_hypercube(model: Model, inputs: Array, runs: int, seed: int) -> pd.Dat
     return space_filling(model, inputs, runs, seed, "latin")
 
 
+def along_histories(model: Model, histories: Sequence[Array], sets: Array) -> pd.DataFrame:
+    """A design that takes each of the sets (sets, all parameters) along each history."""
+    if HISTORY in (*model.inputs, *model.parameters, *model.outputs):
+        raise InputError(f"The column {HISTORY!r} tells the curves of a design apart. Rename the model's {HISTORY!r}.")
+    grid = np.vstack(histories)
+    columns = shown_in_runs(model, np.tile(grid, (len(sets), 1)))
+    columns |= zip(model.parameters, sets.repeat(len(grid), 0).T, strict=True)
+    columns[HISTORY] = np.tile(np.repeat(np.arange(len(histories)), list(map(len, histories))), len(sets))
+    return pd.DataFrame(columns)
+
+
+def with_known_memory(model: Model, dataset: Dataset) -> Model:
+    """Settle whether it has memory, if its function can say so without being run, as an ODE can."""
+    if model.history is None and hasattr(model.function, "_has_memory"):
+        return model._with(history=any(has_memory(model, own, 1) for own in dataset.histories))
+    return model
+
+
+def curve_calls(model: Model, grid: Array, dataset: Dataset) -> list[Array]:
+    """The calls that cover a grid without memory. An ODE would take the settings of several groups for a forcing."""
+    if not hasattr(model.function, "_has_memory") or not has_memory(model._with(history=None), grid, 1):
+        return [grid]
+    settings = np.all([np.ptp(own, axis=0) == 0 for own in dataset.histories], axis=0)
+    return [grid[rows] for rows in rows_by_group(distinct_rows(grid[:, settings])[1])]
+
+
+def with_texts(model: Model, design: pd.DataFrame) -> pd.DataFrame:
+    """A design of numbers, with text in place of its codes."""
+    return design.assign(**shown_in_runs(model, design[list(model.inputs)].to_numpy()))
+
+
 def portable(model: Model, inputs: Array, design: pd.DataFrame) -> pd.DataFrame:
     """Round to 12 digits, which come back unchanged from a spreadsheet, so that stored runs are still recognised.
 
@@ -69,32 +107,54 @@ def portable(model: Model, inputs: Array, design: pd.DataFrame) -> pd.DataFrame:
     return rounded
 
 
-def read_inputs(model: Model, experiments: Any) -> Array:
-    """The (rows, inputs) values whose range a design covers."""
+def read_experiments(
+    model: Model, experiments: Any, group: Any = None, what: str = "experiments"
+) -> tuple[Model, Dataset]:
+    """The inputs and groups of one table or several, and the model as they settle it. Nothing measured is read."""
     require_model(model)
     if model._inputs_open and experiments is not None:
         raise InputError("A model without a function must name its inputs for a design: Model(inputs=[...]).")
     if not model.inputs:
-        return np.empty((1, 0))
+        return model, Dataset(np.empty((1, 0)), np.zeros((1, len(model.outputs))))
     if experiments is None:
         raise InputError(
             f"A design needs the range of {listing(model.inputs)}. Pass the measurements, or the ends of each range, "
             f"as in experiments={{{model.inputs[0]!r}: [0, 1]}}."
         )
-    table = as_table(experiments, "experiments")
-    table = table.named(model.inputs if table.width == len(model.inputs) else [*model.inputs, *model.outputs])
-    return table.numbers(model.inputs, taken=[*model.parameters, *model.outputs])
+    if group is not None and not isinstance(group, str):
+        raise InputError(f"group must name the column that tells the specimens apart, not {group!r}.")
+    stated, taken = Experiments.of(experiments, what), [*model.inputs, *model.parameters, *model.outputs]
+    stated = stated.named(
+        model.inputs if stated.tables[0].width == len(model.inputs) else [*model.inputs, *model.outputs]
+    )
+    model = with_complex_outputs(model, stated.tables, taken)
+    model = model if model._codings else with_codings(model, stated.tables, taken)
+    inputs = np.vstack([read_inputs(model, table, taken) for table in stated.tables])
+    members, labels = stated.groups(group, taken) or (None, ())
+    dataset = Dataset(inputs, np.zeros((len(inputs), len(model.outputs))), None, group or GROUP, labels, members)
+    return with_known_memory(model, dataset), dataset
 
 
-def read_design(model: Model, design: Any) -> pd.DataFrame:
-    """The inputs and parameters under the model's names, with fixed ones filled in, then any other columns."""
+def settle_design(model: Model, design: Any) -> tuple[Model, pd.DataFrame]:
+    """The inputs and parameters under the model's names, with fixed ones filled in, then any other columns.
+
+    The model is returned as the design settles it, with its text inputs and complex outputs.
+    """
     require_model(model)
     table, names = as_table(design, "the design"), [*model.inputs, *model.parameters]
-    everything = [*names, *model.outputs]
     table = table.named(names if table.width == len(names) else [*model.inputs, *model._priors])
+    model = with_complex_outputs(model, [table], [*names, *model.outputs])
+    everything = [*names, *model.outputs]
+    if not model._codings:
+        model = with_codings(model, [table], everything)
+        if clocks := [name for name in model._codings if name not in model._texts]:
+            raise InputError(
+                f"The design has dates or durations in {listing(clocks)}, but not the time from which they count. "
+                "Give the seconds since the earliest measured one, as torchkoh.design does, or pass calibration.model."
+            )
     found = {name: table.find(name, everything) for name in everything}
-    given = [name for name in names if found[name] is not None or not isinstance(model.parameters.get(name), float)]
-    columns: dict[str, Any] = dict(model.parameters)
+    given = [name for name in model.parameters if found[name] is not None or name in model._priors]
+    columns: dict[str, Any] = shown_in_runs(model, read_inputs(model, table, everything)) | model.parameters
     columns |= zip(given, table.numbers(given, taken=everything).T, strict=True)
     others = {
         name: table.cells.iloc[:, index].to_numpy()
@@ -102,14 +162,51 @@ def read_design(model: Model, design: Any) -> pd.DataFrame:
         if index not in found.values() and name
     }
     index = design.index if isinstance(design, pd.DataFrame) else pd.RangeIndex(len(table))
-    return pd.DataFrame({name: columns[name] for name in names} | others, index=index)
+    read = pd.DataFrame(columns | others, index=index)
+    if not (allowed := model._allows(read[list(model.parameters)].to_numpy(float))).all():
+        raise InputError(
+            f"{table.place(int(allowed.argmin()))} breaks the model's constraint, as {(~allowed).sum():,} row(s) do in "
+            "all. Remove them, or make the design with torchkoh.design."
+        )
+    return model, read
+
+
+def read_design(model: Model, design: Any) -> pd.DataFrame:
+    return settle_design(model, design)[1]
+
+
+def curve_rows(model: Model, design: pd.DataFrame) -> list[Array] | None:
+    """The rows of each run, if runs are curves: those with the same parameters and history, in their order."""
+    labels = history_labels(model, design)
+    if labels is None and not (model.history and model.inputs):
+        return None
+    sets = design[list(model.parameters)].to_numpy(float)
+    return rows_by_group(distinct_rows(sets if labels is None else np.column_stack([sets, labels]))[1])
 
 
 def points_of(model: Model, design: pd.DataFrame) -> list[Point]:
-    names = [*model.inputs, *model.parameters]
-    return [dict(zip(names, row, strict=True)) for row in design[names].to_numpy(dtype=float).tolist()]
+    columns = {
+        name: design[name].to_numpy(str if name in model._texts else float)
+        for name in (*model.inputs, *model.parameters)
+    }
+    if (curves := curve_rows(model, design)) is None:
+        return [
+            dict(zip(columns, row, strict=True))
+            for row in zip(*(own.tolist() for own in columns.values()), strict=True)
+        ]
+    return [
+        {
+            name: tuple(own[rows].tolist()) if name in model.inputs else float(own[rows[0]])
+            for name, own in columns.items()
+        }
+        for rows in curves
+    ]
 
 
 def with_outputs(model: Model, design: pd.DataFrame, runs: Sequence[Run | None]) -> pd.DataFrame:
-    values = [[run.outputs.get(name, np.nan) if run else np.nan for name in model.outputs] for run in runs]
-    return pd.concat([design, pd.DataFrame(values, columns=list(model.outputs), index=design.index)], axis=1)
+    """The design with the outputs of a run for each of its points."""
+    values = np.full((len(model.outputs), len(design)), np.nan)
+    for rows, run in zip(curve_rows(model, design) or range(len(design)), runs, strict=True):
+        for column, name in zip(values, model.outputs, strict=True):
+            column[rows] = np.array(run.outputs.get(name) if run else None, float)
+    return pd.concat([design, pd.DataFrame(values.T, columns=list(model.outputs), index=design.index)], axis=1)

@@ -11,9 +11,17 @@ import numpy as np
 
 from torchkoh.errors import InputError
 from torchkoh.model.calling import EmptyOutputError, ShapeError, SparingCalls
+from torchkoh.model.codings import Coding
 
-Point = Mapping[str, float]
-"""The value of every input and parameter of a run."""
+Point = Mapping[str, Any]
+"""The value of every input and parameter of a run. An input may be text, and in a curve it is a tuple, row by row."""
+Outputs = dict[str, Any]
+"""A number for each output, or for a curve a list of them, with None where one is lacking."""
+
+
+def curve_length(point: Point) -> int | None:
+    """How many rows a run has, if it is a curve."""
+    return next((len(value) for value in point.values() if isinstance(value, tuple)), None)
 
 
 class RunError(RuntimeError):
@@ -33,7 +41,7 @@ class Run:
     """A run that came to an end. It failed if it has a cause."""
 
     point: Point
-    outputs: Mapping[str, float] = field(default_factory=dict)
+    outputs: Outputs = field(default_factory=dict)
     cause: str | None = None
     seconds: float | None = None
 
@@ -44,10 +52,18 @@ def describe(error: BaseException) -> str:
     return text if isinstance(error, RunError) else f"{type(error).__name__}: {text}"
 
 
-def attempt(compute: Callable[[], Mapping[str, float]]) -> tuple[dict[str, float], BaseException | None]:
+def _finite(outputs: Outputs) -> Outputs:
+    return {
+        name: [own if math.isfinite(own) else None for own in value] if isinstance(value, list) else value
+        for name, value in outputs.items()
+        if np.isfinite(value).any()
+    }
+
+
+def attempt(compute: Callable[[], Outputs]) -> tuple[Outputs, BaseException | None]:
     """Return the finite outputs, or the error that a crash of the user's code ended in."""
     try:
-        outputs = {name: value for name, value in compute().items() if math.isfinite(value)}
+        outputs = _finite(compute())
     except (SetupError, RunInterruptedError):
         raise
     except (Exception, SystemExit) as error:
@@ -58,22 +74,25 @@ def attempt(compute: Callable[[], Mapping[str, float]]) -> tuple[dict[str, float
     return outputs, None if outputs else RunError("Every output is NaN or infinite.")
 
 
+@dataclass(frozen=True)
 class FunctionRunner:
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        inputs: Sequence[str],
-        parameters: Sequence[str],
-        outputs: Sequence[str],
-        kind: str,
-    ) -> None:
-        self.inputs, self.parameters, self.outputs = inputs, parameters, outputs
-        self._calls = SparingCalls(function, [*inputs, *parameters], outputs, kind)
+    calls: SparingCalls
+    inputs: Sequence[str]
+    parameters: Sequence[str]
+    outputs: Sequence[str]
+    texts: Mapping[str, Coding]
 
-    def __call__(self, point: Point, folder: Path | None) -> dict[str, float]:
-        inputs, parameters = (np.array([point[name] for name in own], float) for own in (self.inputs, self.parameters))
+    def _column(self, point: Point, name: str) -> list[float]:
+        values = point[name] if isinstance(point[name], tuple) else [point[name]]
+        return list(map(self.texts[name].labels.index, values) if name in self.texts else values)
+
+    def __call__(self, point: Point, folder: Path | None) -> Outputs:
+        rows, parameters = curve_length(point), np.array([point[name] for name in self.parameters], float)
+        inputs = np.array([self._column(point, name) for name in self.inputs], float).reshape(-1, rows or 1).T
         try:
-            values = self._calls(inputs[None], parameters)
+            values = self.calls(inputs, parameters)
         except ShapeError as error:
             raise (RunError if isinstance(error, EmptyOutputError) else SetupError)(str(error)) from None
-        return dict(zip(self.outputs, values[:, 0].tolist(), strict=True))
+        if self.calls.spread_constant and not np.ptp(values, axis=1).any():
+            raise RunError("The model returned one number for a whole grid. Return one value for each input.")
+        return dict(zip(self.outputs, (values if rows else values[:, 0]).tolist(), strict=True))

@@ -4,12 +4,12 @@ import codecs
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from torchkoh.errors import is_number, listing
-from torchkoh.runs.outcomes import RunError
+from torchkoh.runs.outcomes import Outputs, RunError
 
 _MOST_BYTES = 64 * 2**20
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
@@ -51,16 +51,20 @@ def _value(name: str, stated: Any) -> float:
     return value
 
 
-def _from_pairs(pairs: Pairs, outputs: Sequence[str]) -> dict[str, float]:
-    found: dict[str, float] = {}
+def _from_pairs(pairs: Pairs, outputs: Sequence[str], rows: int | None) -> Outputs:
+    found: dict[str, list[float]] = {}
     for name, stated in pairs:
         if name in outputs:
-            value = _value(name, stated)
-            if repr(found.setdefault(name, value)) != repr(value):
-                raise RunError(f"The program gave {name!r} more than once: {found[name]}, {value}. Write it once.")
+            several = stated if rows and isinstance(stated, list) else [stated]
+            found.setdefault(name, []).extend(_value(name, own) for own in several)
+    for name, values in found.items():
+        if rows and len(values) != rows:
+            raise RunError(f"The program gave {len(values)} value(s) of {name!r} for {rows} rows. Write one for each.")
+        if not rows and (others := [own for own in values if repr(own) != repr(values[0])]):
+            raise RunError(f"The program gave {name!r} more than once: {values[0]}, {others[0]}. Write it once.")
     if missing := [name for name in outputs if name not in found]:
         raise RunError(f"The program gave {listing(found)} but not {listing(missing)}.")
-    return found
+    return {name: values if rows else values[0] for name, values in found.items()}
 
 
 def _json(text: str) -> Any:
@@ -71,7 +75,7 @@ def _json(text: str) -> Any:
         return None
 
 
-def _table(header: list[str], following: Sequence[str]) -> Pairs:
+def _table(header: list[str], following: Iterable[str]) -> Pairs:
     """The pairs of every row under a header, so that several rows count as values given more than once."""
     pairs: Pairs = []
     for line in following:
@@ -89,7 +93,7 @@ def _named(lines: list[str], outputs: Sequence[str]) -> Pairs:
     for index, line in enumerate(lines):
         cells = _cells(line.lstrip("# "))
         if set(outputs) <= set(cells) and all(_number(cell) is None or cell in outputs for cell in cells):
-            pairs += _table(cells, [row for row in lines[index + 1 : index + 1000] if not row.startswith("#")])
+            pairs += _table(cells, (lines[row] for row in range(index + 1, len(lines)) if lines[row][0] != "#"))
         elif line.startswith("#"):
             continue
         elif isinstance(parsed := _json(line), tuple):
@@ -101,22 +105,30 @@ def _named(lines: list[str], outputs: Sequence[str]) -> Pairs:
     return [pair for pair in pairs if pair[0] in outputs]
 
 
-def read_outputs(text: str, outputs: Sequence[str]) -> dict[str, float]:
-    """Read JSON, `name = value` lines, a header with one row, or nothing but one number for each output."""
+def read_outputs(text: str, outputs: Sequence[str], rows: int | None = None) -> Outputs:
+    """Read JSON, `name = value` lines, a table with a header, or nothing but numbers; for a curve, of so many rows."""
     parsed = _json(text.strip())
     if isinstance(parsed, tuple):
-        return _from_pairs(list(parsed), outputs)
+        return _from_pairs(list(parsed), outputs, rows)
     if parsed is None:
         lines = [line.strip() for line in text.splitlines() if line.strip(" \t-=+|:")]
         if pairs := _named(lines, outputs):
-            return _from_pairs(pairs, outputs)
-        rows = [_cells(line) for line in lines if not line.startswith("#")]
-        parsed = [_number(cell) for row in rows for cell in row]
-        if None in parsed or 1 < len(rows) < len(parsed):
+            return _from_pairs(pairs, outputs, rows)
+        cells = [_cells(line) for line in lines if not line.startswith("#")]
+        parsed = [_number(cell) for row in cells for cell in row]
+        tabular = bool(rows) and all(len(row) == len(outputs) for row in cells)
+        if None in parsed or (1 < len(cells) < len(parsed) and not tabular):
             raise RunError(
                 f"Cannot find {listing(outputs)} in what the program wrote, which ends {text.strip()[-80:]!r}. Write "
                 f"lines such as '{outputs[0]} = 1.5', or JSON, or only the numbers."
             )
-    if len(parsed) != len(outputs):
-        raise RunError(f"The program gave {len(parsed)} number(s) for the {len(outputs)} output(s) {listing(outputs)}.")
-    return _from_pairs(list(zip(outputs, parsed, strict=True)), outputs)
+    else:
+        tabular = False
+    if len(parsed) != len(outputs) * (rows or 1):
+        each = f" at each of {rows} rows" if rows else ""
+        raise RunError(
+            f"The program gave {len(parsed)} number(s) for the {len(outputs)} output(s) {listing(outputs)}{each}."
+        )
+    if (rows or 1) > 1 and len(outputs) > 1 and not tabular:
+        raise RunError("The program gave all its numbers in one list. Write a line for each row, or name the outputs.")
+    return _from_pairs(list(zip([*outputs] * (rows or 1), parsed, strict=True)), outputs, rows)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from torchkoh.errors import InputError
 from torchkoh.files import as_path, write_text
 from torchkoh.runs.identity import difference, identify
-from torchkoh.runs.outcomes import Point, Run, SetupError
+from torchkoh.runs.outcomes import Outputs, Point, Run, SetupError, curve_length
 
 if TYPE_CHECKING:
     from torchkoh.model.definition import Model
@@ -21,9 +21,15 @@ MODEL, TABLE = "model.json", "runs.csv"
 Content = TypeVar("Content")
 
 
+def _exact(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_exact, value))
+    return {"text": value} if isinstance(value, str) else (float(value) + 0.0).hex()
+
+
 def key_of(point: Point) -> str:
     """Name a run by its exact values, in whatever order. Stored runs are found by this, so it can never change."""
-    text = json.dumps(sorted((name, (float(value) + 0.0).hex()) for name, value in point.items()))
+    text = json.dumps(sorted((name, _exact(value)) for name, value in point.items()))
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
@@ -49,7 +55,14 @@ def _write(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def _as_run(content: Any, key: str) -> Run:
-    point, outputs = ({name: float(value) for name, value in content[part].items()} for part in ("point", "outputs"))
+    point = {name: tuple(value) if isinstance(value, list) else value for name, value in content["point"].items()}
+    rows = curve_length(point)
+    outputs: Outputs = {
+        name: [None if own is None else float(own) for own in value] if rows else float(value)
+        for name, value in content["outputs"].items()
+    }
+    if rows and any(len(value) != rows for value in outputs.values()):
+        raise ValueError(key)
     if key_of(point) != key or not (isinstance(content["cause"], str) or (content["cause"] is None and outputs)):
         raise ValueError(key)
     return Run(point, outputs, content["cause"], content["seconds"])

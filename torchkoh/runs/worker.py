@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchkoh.runs.outcomes import Point, Run, SetupError, attempt, describe
+from torchkoh.runs.outcomes import Outputs, Point, Run, SetupError, attempt, describe
 from torchkoh.runs.store import Store, key_of
 
-Runner = Callable[[Point, Path | None], dict[str, float]]
+Runner = Callable[[Point, Path | None], Outputs]
 
 
 def pack(runner: Runner, function: Any) -> tuple[bytes, ...]:

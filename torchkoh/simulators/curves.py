@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.dataset import Dataset
-from torchkoh.data.histories import history_rows
+from torchkoh.data.histories import history_rows, shows_memory
 from torchkoh.data.inputs import with_codings
 from torchkoh.data.points import PATH, ROW
-from torchkoh.data.runs import Runs, named_runs, with_shared_inputs
+from torchkoh.data.runs import HISTORY, Runs, named_runs, with_complex_outputs, with_shared_inputs
 from torchkoh.data.scaling import distinct_rows
 from torchkoh.data.table import Table
 from torchkoh.findings import Finding, caution
@@ -108,8 +108,17 @@ class CurveEmulator(RunsEmulator):
         inside = ((self.curves.grid >= inputs.min(0)) & (self.curves.grid <= inputs.max(0))).all(1)
         return self.weights.near(values, 0, inputs[:, :0], parameters)[0], inside if inside.any() else slice(None)
 
+    def _sites(self, inputs: Tensor, groups: Array) -> Sites:
+        """The rows of each group are one history."""
+        if not self.problem.runs.histories:
+            return Sites(inputs)
+        located = np.zeros((len(inputs), -PATH))
+        located[:, ROW] = history_rows(self.problem.runs, as_array(inputs), groups)
+        return Sites(as_tensor(located, inputs.device))
+
     def mean_at(self, inputs: Tensor) -> Callable[[Tensor], Tensor]:
-        (mean, functions), weights = self.functions.at(Sites(inputs)), self.weights.mean_at(self._nowhere.inputs)
+        mean, functions = self.functions.at(self._sites(inputs, np.zeros(len(inputs), int)))
+        weights = self.weights.mean_at(self._nowhere.inputs)
         return lambda parameters: (
             mean + torch.tensordot(weights(parameters)[..., 0], functions[: self.basis.components], 1)
         )
@@ -117,13 +126,9 @@ class CurveEmulator(RunsEmulator):
     def _split(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The parameters, and at the inputs the mean, the components and the directions of the truncation error."""
         width, count = self.curves.grid.shape[1], self.basis.components
-        inputs = points[:, :width]
-        if self.problem.runs.histories:  # The rows of each parameter set are one history.
-            own = as_array(points)
-            located = np.zeros((len(own), -PATH))
-            located[:, ROW] = history_rows(self.problem.runs, own[:, :width], distinct_rows(own[:, width:])[1])
-            inputs = as_tensor(located, points.device)
-        mean, functions = self.functions.at(Sites(inputs))
+        mean, functions = self.functions.at(
+            self._sites(points[:, :width], distinct_rows(as_array(points[:, width:]))[1])
+        )
         return points[:, width:], mean, functions[:count], functions[count:]
 
     def marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,9 +172,13 @@ def make_emulator(problem: TrainingProblem, space: ParameterSpace, prepared: Pre
 def emulator_of_runs(model: Model, table: Table, settings: Surrogate) -> tuple[RunsEmulator, list[Finding]]:
     """Fit one on the CPU to a table of runs alone, and give reasons to doubt them."""
     if model._inputs_open:
-        model = with_shared_inputs(model, table, table, ())
-    model = with_codings(model, [named_runs(model, table)], [*model.parameters, *model.outputs])
-    settings = for_histories(settings) if model.history else settings
+        model = with_shared_inputs(model, table, table, [HISTORY])
+    named, taken = [named_runs(model, table)], [*model.inputs, *model.parameters, *model.outputs]
+    model = with_complex_outputs(model, named, taken)
+    model = model if model._codings else with_codings(model, named, taken)
+    if model.history is None and not settings.nugget:
+        model = model._with(history=shows_memory(model, named[0]))
+    settings = for_histories(settings) if model.history and model.inputs else settings
     runs, found = checked_runs(model, table, settings)
     problem = training_problem(model, runs, replace(settings, fit="modular"), Numerics())
     return make_emulator(problem, ParameterSpace(), Prepared()), found

@@ -10,10 +10,9 @@ import numpy as np
 from torchkoh.arrays import CPU, Array
 from torchkoh.data.dataset import Dataset
 from torchkoh.data.histories import LEAST_CURVES, whole_histories
-from torchkoh.data.inputs import shown
 from torchkoh.data.points import distinct_histories
 from torchkoh.data.reading import as_table
-from torchkoh.data.runs import Runs, read_runs, table_of_runs
+from torchkoh.data.runs import Runs, read_runs, table_of_runs, with_complex_outputs
 from torchkoh.data.scaling import distinct_rows, extent, spread
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing, require_count
@@ -114,19 +113,30 @@ def make_runs(model: Model, dataset: Dataset, count: Any, settings: Surrogate) -
     """Run the model over its priors: along whole histories if it has memory, at the distinct inputs for a basis, and
     otherwise over their range. Finding out which takes one more call. Return the model and the settings that fit.
     """
-    from torchkoh.runs.design import default_runs, latin_hypercube, points_of
+    from torchkoh.runs.design import (
+        curve_calls,
+        default_runs,
+        latin_hypercube,
+        points_of,
+        with_known_memory,
+        with_texts,
+    )
     from torchkoh.runs.running import run_curves, run_design, run_point, runner_of
 
     if model.function is None:
         raise InputError("A model without a function cannot be run. Give its runs as a table in simulations=...")
     count, longest = default_runs(model) if count is None else count, max(dataset.histories, key=len)
+    model = with_known_memory(model, dataset)
     if model.history and model.inputs:
         return _run_histories(model, dataset, count, settings)
     rehearse(model, settings)
     curves = settings.outputs == "basis" and bool(model.inputs)
     count = require_count("simulations", count, LEAST_CURVES if curves else 3)
     design = latin_hypercube(
-        model._with(inputs=()) if curves else model, dataset.sites[:, : 0 if curves else None], count, seed=0
+        model._with(inputs=(), _codings={}) if curves else model,
+        dataset.sites[:, : 0 if curves else None],
+        count,
+        seed=0,
     )
     made: dict[int, Any] = {}
     if MemoryTrial.is_needed(model, longest) and not settings.nugget:
@@ -141,19 +151,19 @@ def make_runs(model: Model, dataset: Dataset, count: Any, settings: Surrogate) -
         def alone() -> Array | None:
             if curves:
                 return None
-            made[row] = run_point(runner_of(model), points_of(model, design)[row])
+            made[row] = run_point(runner_of(model), points_of(model, with_texts(model, design))[row])
             return np.array([[made[row][0].outputs.get(name, np.nan)] for name in model.outputs])
 
         last = longest[-1] if curves else design[list(model.inputs)].to_numpy()[row]
         if trial.shows_memory(last, sets[row], alone):
             return _run_histories(model, dataset, max(count, LEAST_CURVES), settings, trial.made)
     model = model._with(history=False)
-    table = run_curves(model, [dataset.sites], count) if curves else run_design(model, design, made)
-    return (
-        model,
-        settings,
-        as_table(table if curves else table.assign(**shown(model, model.inputs, design.to_numpy())), "runs"),
+    table = (
+        run_curves(model, curve_calls(model, dataset.sites, dataset), count)
+        if curves
+        else run_design(model, with_texts(model, design), made)
     )
+    return model, settings, as_table(table, "runs")
 
 
 def surrogate_settings(model: Model, simulations: Any, surrogate: Any) -> Surrogate | None:
@@ -184,7 +194,7 @@ def checked_runs(model: Model, table: Table, settings: Surrogate) -> tuple[Runs,
 def weights_statement(model: Model, settings: Surrogate, components: int) -> tuple[Model, Surrogate]:
     """The weights as the outputs of a model without inputs, and the settings of their emulator."""
     outputs = tuple(f"weight{index + 1}" for index in range(components))
-    return model._with(inputs=(), outputs=outputs), replace(
+    return model._with(inputs=(), _codings={}, outputs=outputs), replace(
         settings, outputs="independent", fit="modular", components=None
     )
 
@@ -201,6 +211,8 @@ class Fitted:
         if (surrogate is not None and surrogate is not True) or standardize is not True:
             raise InputError("An Emulator brings its own settings. Remove surrogate and standardize, or pass its runs.")
         model = model._with(history=own.model.history) if model.history is None else model
+        table = as_table(table_of_runs(own.model, own.runs, dates=True), "runs")
+        model = with_complex_outputs(model, [table], [*model.inputs, *model.parameters, *model.outputs])
         model = model._with(inputs=own.model.inputs, _inputs_open=False) if model._inputs_open else model
         for part in ("inputs", "parameters", "outputs"):
             if list(ours := getattr(own.model, part)) != list(theirs := getattr(model, part)):
@@ -208,4 +220,4 @@ class Fitted:
                     f"The Emulator has the {part} {listing(ours)}, but the model has {listing(theirs)}. Give the same "
                     "names in the same order, or pass the runs as simulations=..."
                 )
-        return model, as_table(table_of_runs(own.model, own.runs), "runs"), own.settings, self._fitted.prepared
+        return model, table, own.settings, self._fitted.prepared

@@ -35,6 +35,7 @@ from torchkoh.model.definition import Model
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import Problem, scales_of
 from torchkoh.posterior.requests import Request, failure_notes, input_names, place_columns, read_request
+from torchkoh.posterior.structure import needs_variances
 from torchkoh.result import Result
 from torchkoh.runs.campaign import Campaign
 from torchkoh.runs.design import read_design
@@ -55,19 +56,11 @@ def _fit_of(result: Any) -> Fit:
     return result._fit
 
 
-def _refuse_basis(problem: Problem) -> None:
-    if problem.surrogate is not None and problem.surrogate.outputs == "basis":
-        raise InputError(
-            "Planning does not support Surrogate(outputs='basis'). Plan with a calibration of a few of the outputs."
-        )
-
-
 def _require_batch(problem: Problem, what: str, count: Any) -> int:
     if problem.runs is None:
         raise InputError(
             f"A type {problem.type} calibration has no surrogate for runs to improve. Calibrate with simulations=..."
         )
-    _refuse_basis(problem)
     if require_count(what, count) > _MOST_PROPOSED:
         raise InputError(f"At most {_MOST_PROPOSED:,} runs are proposed at once. Ask for fewer, in several rounds.")
     return int(count)
@@ -195,6 +188,11 @@ def calibrate_adaptively(
 
 def _read_candidates(problem: Problem, candidates: Any) -> Request:
     columns, inputs = problem.observation.columns, problem.model.inputs
+    if problem.observation.along is not None or needs_variances(problem):
+        raise InputError(
+            "Experiments cannot be ranked under autocorrelated noise, or under Student-t noise beside a surrogate or a "
+            "discrepancy. To rank them, calibrate with independent Gaussian noise."
+        )
     if not problem.observation.independent:
         raise InputError(
             "The noise's covariance is known only at the measured rows, so that of a new experiment is not. To rank "
@@ -224,7 +222,8 @@ def rank_experiments(
 
     Args:
         result: Of any type of calibration.
-        candidates: A table of the model's inputs, with any column of known noise sds.
+        candidates: A table of the model's inputs, with any column of known noise sds. With the groups' column it is for
+            those groups, and without it for a new one. For a model with memory it is a history, whose rows are ranked.
         outputs: Those that would be measured. By default, all.
         draws: The most posterior draws to use. The time grows with their square.
         seed: The same seed gives the same figures.
@@ -234,7 +233,6 @@ def rank_experiments(
     """
     fit = _fit_of(result)
     problem, model = fit.posterior.problem, fit.posterior.problem.model
-    _refuse_basis(problem)
     if not model._priors:
         raise InputError("Every parameter is fixed, so no experiment can inform one. Give a parameter a prior.")
     request, measured = _read_candidates(problem, candidates), _read_outputs(model, outputs)

@@ -50,6 +50,8 @@ def whole_curves(runs: Runs) -> tuple[Runs, int]:
     if whole.sum() < LEAST_CURVES:
         raise InputError(f"A basis surrogate needs at least {LEAST_CURVES} whole curves, not {whole.sum()}. Add runs.")
     kept = whole[curve]
+    lost = sets[:0] if runs.failed is None else runs.failed[:, grid.shape[1] :]
+    runs = runs.failing_at(grid, _group(np.vstack([sets[~whole], lost[np.isfinite(lost).all(1)]]))[0])
     runs = replace(
         runs, inputs=runs.inputs[kept], parameters=runs.parameters[kept], outputs=runs.outputs[kept], gridded=True
     )
