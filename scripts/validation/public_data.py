@@ -22,11 +22,11 @@ import torchkoh as koh
 MEAN_TOLERANCE, SD_TOLERANCE, MODE_TOLERANCE = 0.2, 0.15, 0.01
 
 
-def moments(answers):
+def moments(answers, **derived):
     """Compare with published means and sds."""
 
     def check(result):
-        summary = result.summary()
+        summary = pd.concat([result.summary(), *([result.derive(**derived)] if derived else [])])
         mean = max(abs(summary.loc[name, "mean"] - mean) / sd for name, (mean, sd) in answers.items())
         sd = max(abs(summary.loc[name, "sd"] / sd - 1) for name, (_, sd) in answers.items())
         return mean < MEAN_TOLERANCE and sd < SD_TOLERANCE, f"means within {mean:.2f} sd, sds within {sd:.0%}"
@@ -51,6 +51,15 @@ def dugongs(folder):
     model = koh.Model(lambda x, alpha, beta, gamma: alpha - beta * gamma**x, parameters=priors, outputs=["Y"])
     answers = {"alpha": (2.655, 0.079), "beta": (0.9751, 0.080), "gamma": (0.8626, 0.035), "noise.sd": (0.0992, 0.015)}
     return koh.Calibration(model, {"x": data["x"], "Y": data["Y"]}, noise=koh.LogUniform(0.001, 10)), moments(answers)
+
+
+def rats(folder):
+    vague = koh.Hierarchical(koh.Normal(0, 1000), koh.LogUniform(0.01, 1000))
+    model = koh.Model(lambda day, a, b: a + b * (day - 22), parameters={"a": vague, "b": vague}, outputs=["weight"])
+    calibration = koh.Calibration(model, folder / "rats" / "rats.csv", group="rat", noise=koh.LogUniform(0.01, 1000))
+    answers = {"b.mean": (6.186, 0.109), "noise.sd": (6.093, 0.464), "birth": (106.6, 3.66)}
+
+    return calibration, moments(answers, birth=lambda a_mean, b_mean: a_mean - 22 * b_mean)
 
 
 def predator_and_prey(t, a, b, c, d, u0, v0):
@@ -124,6 +133,7 @@ CASES = {
     "ball-C": partial(ball, discrepancy=True),
     "ball-D": partial(ball, discrepancy=True, simulations=40),
     "dugongs": dugongs,
+    "rats": rats,
     "lynx-hare": lynx_hare,
     **{name: partial(nist, name) for name in NIST},
 }
