@@ -42,11 +42,11 @@ if _TYPE_CHECKING:
     from torchkoh.result import Result as Result
     from torchkoh.runs.command import Command as Command
     from torchkoh.workflows.comparison import compare as compare
-    from torchkoh.workflows.planning import calibrate_adaptively as calibrate_adaptively
     from torchkoh.workflows.planning import propose_runs as propose_runs
     from torchkoh.workflows.planning import rank_experiments as rank_experiments
     from torchkoh.workflows.ranks import Ranks as Ranks
     from torchkoh.workflows.ranks import simulation_based_calibration as simulation_based_calibration
+    from torchkoh.workflows.rounds import calibrate_adaptively as calibrate_adaptively
     from torchkoh.workflows.sensitivity import plot_sobol as plot_sobol
     from torchkoh.workflows.sensitivity import sobol as sobol
     from torchkoh.workflows.simulating import design as design
@@ -77,7 +77,8 @@ _HOMES = {
     "result": "Result",
     "runs.command": "Command",
     "workflows.comparison": "compare",
-    "workflows.planning": "calibrate_adaptively propose_runs rank_experiments",
+    "workflows.planning": "propose_runs rank_experiments",
+    "workflows.rounds": "calibrate_adaptively",
     "workflows.ranks": "Ranks simulation_based_calibration",
     "workflows.sensitivity": "plot_sobol sobol",
     "workflows.simulating": "design simulate",

@@ -17,7 +17,7 @@ from torchkoh.gp.settings import Surrogate
 from torchkoh.model.definition import Model, require_model
 from torchkoh.observations.mixtures import INTERVAL
 from torchkoh.posterior.requests import as_frame
-from torchkoh.simulators.curves import emulator_of_runs
+from torchkoh.simulators.choosing import emulator_of_runs
 from torchkoh.simulators.statement import Fitted, read_settings
 
 _POINTS_AT_ONCE = 1000

@@ -9,13 +9,17 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_tensor
+from torchkoh.analysis.history_matching import allowed, plausible
+from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.runs import Runs
 from torchkoh.data.scaling import distinct_rows, extent
 from torchkoh.errors import InputError
+from torchkoh.gp.field import Sites
 from torchkoh.gp.surrogate import SurrogateGP, Training
 from torchkoh.inference.fit import Fit
-from torchkoh.runs.design import portable
+from torchkoh.posterior.problem import Problem
+from torchkoh.runs.design import along_histories, curve_calls, portable, with_texts
+from torchkoh.simulators.curves import CurveEmulator
 from torchkoh.simulators.points import PointEmulator
 
 _LEAST_NUGGET = 1e-10
@@ -69,47 +73,94 @@ _MOST_NUMBERS = 2**22
 """In the covariance between candidates and targets."""
 _HYPERPARAMETER_DRAWS = 4
 _WIDENED_SHARE, _WIDENING = 0.25, 2.0
+_EXPLORING = {"points": 0.1, "curves": 0.4}
+"""The share of the parameter sets that are spread over all that is not ruled out. A point can learn little there."""
 _TAIL = 0.005
 
 
-def _parameter_draws(fit: Fit, count: int, generator: np.random.Generator, *, explore: float = 0.0) -> Array:
-    """Draws of the parameters that vary in the runs, some of them widened, and a share `explore` from the priors.
+def _parameter_draws(fit: Fit, count: int, generator: np.random.Generator) -> Array:
+    """Draws of the parameters that vary in the runs, some moved away from their mode and some only plausible.
 
     A posterior that rests on a poor surrogate may be misplaced or too narrow, and runs inside it alone would not say.
     """
-    model, runs = fit.posterior.problem.model, fit.posterior.problem.runs
-    assert runs is not None
-    values = fit.flat[generator.integers(len(fit.flat), size=count)]
-    lots, draws = generator.random(count), np.empty((count, len(runs.varied)))
-    for column, name in enumerate(runs.varied):
-        if name not in model._priors:
-            draws[:, column] = np.asarray(model.parameters[name])
-            continue
-        prior, index = model._priors[name], fit.names.index(name)
-        everything, own = fit.flat[:, index], values[:, index]
-        wide = own + (_WIDENING - 1) * (own - np.median(everything))
-        low, high = prior.quantile(np.array([_TAIL, 1 - _TAIL]))
-        plausible = (wide >= min(low, everything.min())) & (wide <= max(high, everything.max()))
-        own = np.where((lots < _WIDENED_SHARE) & plausible, wide, own)
-        draws[:, column] = np.where(lots > 1 - explore, prior.quantile(generator.uniform(_TAIL, 1 - _TAIL, count)), own)
+    problem, found = fit.posterior.problem, plausible(fit)
+    draws, lots = generator.choice(found.posterior, count), generator.random(count)
+    own, clusters, wide = draws[:, found.free], found.clusters, draws.copy()
+    wide[:, found.free] += (_WIDENING - 1) * (own - clusters.centres[clusters.radii(own).argmin(0)])
+    low, high = np.array([problem.model._priors[name].quantile([_TAIL, 1 - _TAIL]) for name in clusters.names]).T
+    inside = (wide[:, found.free] >= np.minimum(low, own.min(0))) & (
+        wide[:, found.free] <= np.maximum(high, own.max(0))
+    )
+    draws = np.where(((lots < _WIDENED_SHARE) & inside.all(1) & allowed(fit, wide))[:, None], wide, draws)
+    if len(found.sets):
+        exploring = lots > 1 - _EXPLORING["curves" if problem.basis else "points"]
+        draws[exploring] = generator.choice(found.sets, exploring.sum())
     return draws
+
+
+def _precisions(fit: Fit) -> Array:
+    """Those of the noise on the scale of the surrogate's process, (rows, outputs), and zero where nothing was measured."""
+    posterior, dataset = fit.posterior, fit.posterior.problem.dataset
+    fixed, signal = (
+        as_tensor(own.T) for own in (posterior.noise_scales(fit.thinned(500)), np.nan_to_num(dataset.outputs))
+    )
+    sds = as_array(posterior.problem.observation.scales(fixed, signal)).T
+    sds = np.maximum(sds, 1e-6 * sds.max(0) + 1e-100)
+    logged = list(posterior.simulator.prepared.logged)
+    sds[:, logged] /= np.hypot(as_array(signal).T, sds)[:, logged]
+    return dataset.present.T / sds**2
 
 
 def targets_of(fit: Fit, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
     """Measured inputs paired with draws of the parameters, and each output's precision there, (outputs, count)."""
-    dataset = fit.posterior.problem.dataset
-    precisions = dataset.present.T / fit.posterior.noise_scales(fit.thinned(500)) ** 2
+    precisions = _precisions(fit)
     rows = np.resize(generator.permutation(np.flatnonzero(precisions.any(1))), count)
-    return np.hstack([dataset.inputs[rows], _parameter_draws(fit, count, generator)]), precisions[rows].T
+    inputs = fit.posterior.problem.dataset.inputs[rows]
+    return np.hstack([inputs, _parameter_draws(fit, count, generator)]), precisions[rows].T
+
+
+def _curve_targets(
+    fit: Fit, emulator: CurveEmulator, count: int, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draws of the parameters, and the precision of each component's weight over the whole error that is left there.
+
+    So a target counts by the share of its error that a run removes, and those that are known worst do not take all.
+    """
+    device, sets = fit.posterior.device, _parameter_draws(fit, count, generator)
+    components = emulator.functions.at(Sites(as_tensor(fit.posterior.problem.sites, device)))[1][
+        : emulator.basis.components
+    ]
+    precisions = (as_array(components) ** 2 * _precisions(fit).T).sum((1, 2))[:, None]
+    errors = (precisions * as_array(emulator.weights.marginals(as_tensor(sets, device))[1])).sum(0)
+    return sets, precisions / (errors + np.median(errors) / 10 + 1e-100)
 
 
 def _candidates(fit: Fit, count: int, generator: np.random.Generator) -> Array:
-    """Half lie at measured inputs, and half between two of them."""
-    inputs = fit.posterior.problem.dataset.inputs
-    first, second = inputs[generator.integers(len(inputs), size=(2, count))]
-    shares = generator.random((count, 1)) * (np.arange(count) % 2)[:, None]
-    points = np.hstack([first + shares * (second - first), _parameter_draws(fit, count, generator, explore=0.1)])
+    """For points, half lie at measured inputs, and half between two of them."""
+    problem, points = fit.posterior.problem, _parameter_draws(fit, count, generator)
+    if not problem.basis:
+        first, second = problem.dataset.inputs[generator.integers(len(problem.dataset.inputs), size=(2, count))]
+        shares = generator.random((count, 1)) * (np.arange(count) % 2)[:, None]
+        shares = shares * [name not in problem.model._texts for name in problem.model.inputs]
+        points = np.hstack([first + shares * (second - first), points])
     return points[distinct_rows(points)[0]]
+
+
+def _as_points(runs: Runs) -> Runs:
+    """Curves as one point each, in the parameters alone."""
+    first, failed = distinct_rows(runs.parameters)[0], runs.failed
+    failed = None if failed is None else failed[:, runs.inputs.shape[1] :]
+    return Runs(runs.inputs[first, :0], runs.parameters[first], runs.outputs[first], runs.varied, failed)
+
+
+def calls_of_a_curve(problem: Problem) -> list[Array]:
+    """The inputs of each call that one parameter set of a curve surrogate takes."""
+    runs = problem.runs
+    assert runs is not None
+    if runs.histories:
+        return runs.known_histories
+    grid = runs.inputs[distinct_rows(runs.inputs)[0]]
+    return [grid] if problem.model.history else curve_calls(problem.model, grid, problem.dataset)
 
 
 def chances_of_success(runs: Runs, candidates: Array) -> Array:
@@ -122,21 +173,36 @@ def chances_of_success(runs: Runs, candidates: Array) -> Array:
     return new / (1 + (to_good / np.maximum(to_bad, 1e-9)) ** 4)
 
 
+@torch.no_grad()
 def propose(fit: Fit, count: int, seed: int) -> pd.DataFrame:
-    """A design of `count` runs, the most useful first."""
-    posterior, generator = fit.posterior, np.random.default_rng(seed)
-    model, runs, emulator = posterior.problem.model, posterior.problem.runs, posterior.emulator
-    assert runs is not None and isinstance(emulator, PointEmulator)
+    """A design of `count` points or parameter sets, the most useful first."""
+    posterior, problem, generator = fit.posterior, fit.posterior.problem, np.random.default_rng(seed)
+    model, runs = problem.model, problem.runs
+    assert runs is not None and posterior.emulator is not None
+    if not set(runs.varied) & set(model._priors):
+        raise InputError("Every parameter is fixed, so there is no posterior to place runs by. Use torchkoh.design.")
+    emulator = posterior.emulator.inner or posterior.emulator
+    points = emulator.weights if isinstance(emulator, CurveEmulator) else emulator
+    assert isinstance(points, PointEmulator)
     candidates = _candidates(fit, max(_CANDIDATES, 4 * count), generator)
-    chances = chances_of_success(runs, candidates)
+    chances = chances_of_success(_as_points(runs) if problem.basis else runs, candidates)
     candidates, chances = candidates[chances > 0], chances[chances > 0]
     if len(candidates) < count:
         raise InputError(f"Only {len(candidates)} new point(s) were found at which to run the model. Ask for fewer.")
-    training = emulator.training(as_tensor(fit.thinned(_HYPERPARAMETER_DRAWS), posterior.device))
+    training = points.training(as_tensor(fit.thinned(_HYPERPARAMETER_DRAWS), posterior.device))
     affordable = _MOST_NUMBERS // (len(candidates) * training.factor.shape[:2].numel())
-    targets, weights = targets_of(fit, min(max(affordable, _LEAST_TARGETS), _MOST_TARGETS), generator)
+    size = min(max(affordable, _LEAST_TARGETS), _MOST_TARGETS)
+    targets, weights = (
+        _curve_targets(fit, emulator, size, generator)
+        if isinstance(emulator, CurveEmulator)
+        else targets_of(fit, size, generator)
+    )
     on_device = [as_tensor(part, posterior.device) for part in (targets, weights, candidates, chances)]
-    chosen = choose_greedily(emulator.process, training, on_device[0], on_device[1], on_device[2], on_device[3], count)
-    columns = dict(model.parameters) | dict(zip([*model.inputs, *runs.varied], candidates[chosen].T, strict=True))
-    design = pd.DataFrame({name: columns[name] for name in (*model.inputs, *model.parameters)})
-    return portable(model, posterior.problem.dataset.inputs, design)
+    chosen = choose_greedily(points.process, training, on_device[0], on_device[1], on_device[2], on_device[3], count)
+    varied = model._with(inputs=()) if problem.basis else model
+    columns = dict(model.parameters) | dict(zip([*varied.inputs, *runs.varied], candidates[chosen].T, strict=True))
+    design = pd.DataFrame({name: columns[name] for name in (*varied.inputs, *model.parameters)})
+    design = portable(varied, problem.dataset.inputs[:, : len(varied.inputs)], design)
+    if problem.basis and model.inputs:
+        return along_histories(model, calls_of_a_curve(problem), design.to_numpy())
+    return with_texts(model, design)

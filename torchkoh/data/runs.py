@@ -8,6 +8,8 @@ import pandas as pd
 
 from torchkoh.arrays import Array
 from torchkoh.data.inputs import read_inputs, shown
+from torchkoh.data.region import Region
+from torchkoh.data.scaling import distinct_rows
 from torchkoh.data.table import Table
 from torchkoh.errors import InputError, listing
 from torchkoh.findings import Finding, caution
@@ -26,6 +28,7 @@ class Runs:
     `failed` has the inputs and those parameters of the runs that gave no output at all, or no whole curve, if any.
     `gridded` runs are whole curves: a row for each parameter set at each point of one grid. With `histories`, that grid
     is so many histories of these lengths end to end, and the rows of one set stand together and in order.
+    With a `region`, the parameters outside it are ruled out, and the surrogate is fitted to the `used` rows alone.
     """
 
     inputs: Array
@@ -35,6 +38,22 @@ class Runs:
     failed: Array | None = None
     gridded: bool = False
     histories: tuple[int, ...] = ()
+    region: Region | None = None
+    used: Array | None = None
+
+    @property
+    def run_of_rows(self) -> Array:
+        """The number of each row's run, where all the rows of a parameter set's curves count as one."""
+        return distinct_rows(self.parameters)[1] if self.gridded else np.arange(len(self.outputs))
+
+    def only(self, rows: Array) -> "Runs":
+        kept = {name: getattr(self, name)[rows] for name in ("inputs", "parameters", "outputs")}
+        return replace(self, used=None, **kept)
+
+    def bounded(self, sets: Array) -> Array:
+        """Those columns of sets (..., varied) that the region bounds."""
+        assert self.region is not None
+        return sets[..., [self.varied.index(name) for name in self.region.names]]
 
     @property
     def known_histories(self) -> list[Array]:

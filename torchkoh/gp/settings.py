@@ -14,6 +14,10 @@ _SIGNED = ("correlation", "partial_correlation")
 """The hyperparameters that may be negative."""
 
 
+class Unstated(str):
+    """A default that the user has not asked for, so that a better one may take its place."""
+
+
 def _check_shared_fields(settings: "Surrogate | Discrepancy", outputs: tuple[str, ...]) -> None:
     owner = settings._owner
     if not any(base.__module__.startswith("gpytorch.kernels") for base in type(settings.kernel).__mro__):
@@ -38,7 +42,8 @@ class Surrogate:
     Its covariance is sd² · k(x, x'; length_x) · k(t, t'; length_theta), for inputs x and parameters t.
 
     Args:
-        kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel.
+        kernel: "sqexp", "matern32", "matern52", "expo", "ratquad", or a GPyTorch kernel. Unless it is stated, a
+            modular fit takes "sqexp" or "matern32" where that predicts left-out runs clearly better.
         ard: Whether each input and parameter has a length scale of its own.
         outputs: "independent" gives each output its own hyperparameters; "shared" gives all of them one set;
             "correlated" shares the length scales and learns a covariance between the outputs. "basis" is for
@@ -53,9 +58,11 @@ class Surrogate:
         inducing: With more runs than this, a modular surrogate is condensed to this many inducing points.
         components: How many principal components a basis has, or the share of the runs' variance that they must
             hold. By default 0.9999, with at most 20. What they miss stays in the likelihood.
+        log: Whether the process is for the logarithm of the outputs that are positive in every run. The noise stays on
+            their own scale. None chooses for each output by leave-one-out.
     """
 
-    kernel: Any = "matern52"
+    kernel: Any = Unstated("matern52")
     ard: bool = True
     outputs: str = "independent"
     fit: str = "auto"
@@ -63,11 +70,14 @@ class Surrogate:
     priors: Mapping[str, Any] = field(default_factory=dict)
     inducing: int = 1500
     components: int | float | None = None
+    log: bool | None = None
     _owner = "Surrogate"
 
     def __post_init__(self) -> None:
         _check_shared_fields(self, ("independent", "shared", "correlated", "basis"))
         self._check_basis()
+        if self.log is not None and require_flag("Surrogate's log", self.log) and self.fit == "joint":
+            raise InputError("A surrogate with log=True is always fitted to its runs first. Remove fit='joint'.")
         if not isinstance(self.kernel, str) and any(
             getattr(part, "active_dims", None) is not None for part in self.kernel.modules()
         ):
@@ -159,6 +169,8 @@ class Discrepancy:
                 f"An orthogonal discrepancy needs one best fit for all groups, but {listing(varying)} differs between "
                 "them. Use kind='scaled', which also draws the parameters towards the best fit, or kind='gp'."
             )
+        if self.kind == "orthogonal" and surrogate is not None and surrogate.log:
+            raise InputError("An orthogonal discrepancy cannot be used with Surrogate(log=True). Remove log=True.")
         if self.kind != "gp" and not inputs:
             raise InputError(
                 f"A discrepancy of kind {self.kind!r} is shaped along the inputs, and the model has none. Use "

@@ -63,7 +63,7 @@ class Posterior:
         require_memory(problem, device)
         self.emulator: RunsEmulator | None = None
         if (training := problem.training) is not None:
-            from torchkoh.simulators.curves import make_emulator
+            from torchkoh.simulators.choosing import make_emulator
 
             self.emulator = make_emulator(training, space, prepared, len(distinct_rows(problem.sites)[0]))
         dataset, observation, latent = problem.dataset, problem.observation, needs_variances(problem)

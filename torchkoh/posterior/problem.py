@@ -107,7 +107,21 @@ class Problem:
             return None
         centre, spreads = self.scales.run_centre, self.scales.run_outputs
         runs = replace(self.runs, outputs=logged_runs(self.model, self.runs, self.observation.logged))
-        return TrainingProblem(self.model, runs, self.surrogate, self.standardize, centre, spreads, self.numerics)
+        runs = runs if runs.used is None else runs.only(runs.used)
+        # The logarithm takes a dense covariance, and has no slopes for an orthogonal discrepancy.
+        few = self.dataset.count <= (self.numerics.dense_series if self.basis else self.numerics.dense_sites)
+        may_log = few and (self.discrepancy is None or self.discrepancy.kind != "orthogonal")
+        return TrainingProblem(
+            self.model,
+            runs,
+            self.surrogate,
+            self.standardize,
+            centre,
+            spreads,
+            self.numerics,
+            may_log,
+            runs.region is None,
+        )
 
     @property
     def basis(self) -> bool:

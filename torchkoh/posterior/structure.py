@@ -82,6 +82,8 @@ def structure_of(problem: Problem) -> Structure:
 def choose_solvers(problem: Problem, simulator: Simulator, device: torch.device) -> list[Solver]:
     """A solver for each block of measurements."""
     dataset, observation, structure = problem.dataset, problem.observation, structure_of(problem)
+    if simulator.prepared.logged:  # Its error changes shape with the parameters, so no fixed functions span it.
+        structure = "dense"
     given, sides = (dataset, problem.sites, observation.factors, device), dataset.sides
     if structure == "diagonal":
         return [DiagonalSolver(own, observation, sides) for own in output_layouts(*given, merge=False)]

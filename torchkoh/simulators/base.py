@@ -45,12 +45,15 @@ class Prepared:
     Attributes:
         caller: A way to call the function that was checked at the measured inputs.
         fit, fitted: How a surrogate is fitted, and the hyperparameters of a modular fit by name.
+        kernel, logged: The kernel that leave-one-out chose, if it did, and the outputs whose logarithm is emulated.
     """
 
     caller: Caller | None = None
     fit: str | None = None
     fitted: Mapping[str, float] | None = None
     basis: Basis | None = None
+    kernel: str | None = None
+    logged: tuple[int, ...] = ()
 
 
 class Response(NamedTuple):

@@ -1,4 +1,4 @@
-"""An emulator of whole curves, whose weights a point emulator gives, and the choice between those two."""
+"""An emulator of whole curves, whose weights a point emulator gives."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,26 +9,21 @@ from torch import Tensor
 
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.dataset import Dataset
-from torchkoh.data.histories import history_rows, shows_memory
-from torchkoh.data.inputs import with_codings
+from torchkoh.data.histories import history_rows
 from torchkoh.data.points import PATH, ROW
-from torchkoh.data.runs import HISTORY, Runs, named_runs, with_complex_outputs, with_shared_inputs
+from torchkoh.data.runs import Runs
 from torchkoh.data.scaling import distinct_rows
-from torchkoh.data.table import Table
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.basis.components import curves_of, find_basis
 from torchkoh.gp.basis.field import BasisField, BasisFunctions, GroupedBasisField, Interpolator
 from torchkoh.gp.differences import PairwiseDifferences
 from torchkoh.gp.export import FixedProcess
 from torchkoh.gp.field import Field, Sites
-from torchkoh.gp.settings import Surrogate
-from torchkoh.model.definition import Model
-from torchkoh.numerics import Numerics
 from torchkoh.parameters.space import ParameterSpace
-from torchkoh.simulators.base import Cost, Prepared, Response
+from torchkoh.simulators.base import Cost, Prepared
 from torchkoh.simulators.emulator import LeftOut, RunsEmulator, TrainingProblem, training_problem
 from torchkoh.simulators.points import PointEmulator
-from torchkoh.simulators.statement import checked_runs, for_histories, weights_statement
+from torchkoh.simulators.statement import weights_statement
 
 _MOST_SHIFT = 1.0
 """The length of the error of interpolation in noise sds, which bounds how many sds it can move a parameter."""
@@ -45,18 +40,17 @@ class CurveEmulator(RunsEmulator):
         self.functions = BasisFunctions(basis, self.curves.grid, space.device, by_row=bool(problem.runs.histories))
         model, settings = weights_statement(problem.model, problem.settings, basis.components)
         runs = Runs(np.zeros((len(basis.weights), 0)), self.curves.parameters, basis.weights, problem.runs.varied)
-        self.weights = own = PointEmulator(
-            training_problem(model, runs, settings, problem.numerics), space, prepared, 1
-        )
+        of_weights = replace(training_problem(model, runs, settings, problem.numerics), thorough=problem.thorough)
+        self.weights = own = PointEmulator(of_weights, space, prepared, 1)
         self.parameters, self.slots, self.prepared = own.parameters, own.slots, replace(own.prepared, basis=basis)
         self.fit, self.fitted, self.frozen = own.fit, own.fitted, own.frozen
         self._nowhere = Sites(as_tensor(np.zeros((1, 0)), space.device), lasting=True)
 
     @property
-    def description(self) -> str:
+    def fitting(self) -> str:
         basis = self.basis
         return (
-            f"{self.weights.description}; {basis.components} principal component(s) hold {basis.share:.4%} of the "
+            f"{self.weights.fitting}; {basis.components} principal component(s) hold {basis.share:.4%} of the "
             f"variance of {len(basis.weights):,} curves of {basis.mean.size:,} values, and the truncation error has "
             f"{basis.functions.shape[-1] - basis.components} direction(s)"
         )
@@ -66,9 +60,6 @@ class CurveEmulator(RunsEmulator):
             return BasisField(self.functions, self.weights.field(values), self._nowhere)
         groups = Sites(as_tensor(np.arange(parameters.shape[1])[:, None], values.device))
         return GroupedBasisField(self.functions, self.weights.field(values), groups)
-
-    def respond(self, values: Tensor) -> Response:
-        return Response(None, self.field(values))
 
     def cost(self, blocks: Sequence[tuple[int, int]], trainings: int) -> Cost:
         return self.weights.cost([(self.parameters.groups, self.basis.components)], trainings)
@@ -137,19 +128,12 @@ class CurveEmulator(RunsEmulator):
         variance = (components.square() * variances[:, None]).sum(0) + directions.square().sum(0)
         return mean + (components * weights[:, None]).sum(0), variance + self.functions.white[0]
 
-    def _mean(self, points: Tensor) -> Tensor:
-        return self.marginals(points)[0]
-
-    def _covariance(self, first: Tensor, second: Tensor) -> Tensor:
+    def covariance(self, first: Tensor, second: Tensor) -> Tensor:
         (here, _, components, directions), (there, _, others, other_directions) = map(self._split, (first, second))
-        process, training = self.weights.process, self.frozen
-        assert training is not None
-        own, same = training.hyperparameters, PairwiseDifferences(here, there).coincident
-        shares = process.correlation(here, there, own.lengths)
-        shares = shares - process.explained(training, here).mT @ process.explained(training, there)
-        if self.weights.nugget_is_error and own.nugget is not None:
-            shares = shares + own.nugget[..., None, None] * same
-        weights = (shares * process.task_kernel.variances(own.sd)[..., None, None])[0].expand(len(others), -1, -1)
+        assert self.frozen is not None
+        variances = self.weights.process.task_kernel.variances(self.frozen.hyperparameters.sd)[..., None, None]
+        weights = (self.weights.shares(here, there) * variances)[0].expand(len(others), -1, -1)
+        same = PairwiseDifferences(here, there).coincident
         white = (
             self.functions.white.flatten().diag()[:, None, :, None]
             * PairwiseDifferences(first, second).coincident[:, None]
@@ -159,26 +143,4 @@ class CurveEmulator(RunsEmulator):
 
     def fixed(self, values: Tensor) -> FixedProcess:
         """Its prior is the emulator given the runs, which are far too many as single points."""
-        columns = (*self.problem.model.inputs, *self.problem.runs.varied)
-        return FixedProcess(columns, self._mean, self._covariance, (), 0 * self.functions.white.flatten())
-
-
-def make_emulator(problem: TrainingProblem, space: ParameterSpace, prepared: Prepared, sites: int = 0) -> RunsEmulator:
-    if problem.runs.gridded:
-        return CurveEmulator(problem, space, prepared)
-    return PointEmulator(problem, space, prepared, sites)
-
-
-def emulator_of_runs(model: Model, table: Table, settings: Surrogate) -> tuple[RunsEmulator, list[Finding]]:
-    """Fit one on the CPU to a table of runs alone, and give reasons to doubt them."""
-    if model._inputs_open:
-        model = with_shared_inputs(model, table, table, [HISTORY])
-    named, taken = [named_runs(model, table)], [*model.inputs, *model.parameters, *model.outputs]
-    model = with_complex_outputs(model, named, taken)
-    model = model if model._codings else with_codings(model, named, taken)
-    if model.history is None and not settings.nugget:
-        model = model._with(history=shows_memory(model, named[0]))
-    settings = for_histories(settings) if model.history and model.inputs else settings
-    runs, found = checked_runs(model, table, settings)
-    problem = training_problem(model, runs, replace(settings, fit="modular"), Numerics())
-    return make_emulator(problem, ParameterSpace(), Prepared()), found
+        return self._given_the_runs(values)

@@ -8,22 +8,26 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchkoh.arrays import Array, as_array
+from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.dataset import Dataset
 from torchkoh.data.runs import Runs, posterior_outside
 from torchkoh.data.scaling import spread
+from torchkoh.errors import listing
 from torchkoh.findings import Finding
 from torchkoh.gp.field import Field
 from torchkoh.gp.settings import Surrogate
 from torchkoh.model.definition import Model
 from torchkoh.numerics import Numerics
-from torchkoh.simulators.base import Simulator
+from torchkoh.simulators.base import Response, Simulator
 
 if TYPE_CHECKING:  # Type A needs no GPyTorch.
     from torchkoh.gp.export import FixedProcess
 
 _NEIGHBOURS = 6
 """How many runs count as near a point."""
+_WALL = 20.0
+"""Beyond the plausible region, the density falls as a Gaussian with this many sds to the region's radius. A sheer drop
+would leave a sampler that starts from the priors no slope to follow."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class TrainingProblem:
 
     Attributes:
         centre, spreads: The prior mean of each output, and the runs' spread about it.
+        may_log: Whether the calibration could take an emulator of a logarithm without becoming slow.
+        thorough: Whether the fit searches from several starts.
     """
 
     model: Model
@@ -41,6 +47,8 @@ class TrainingProblem:
     centre: Array
     spreads: Array
     numerics: Numerics
+    may_log: bool = True
+    thorough: bool = True
 
 
 def training_problem(
@@ -91,18 +99,48 @@ class RunsEmulator(Simulator):
     Attributes:
         fit: "joint" or "modular".
         fitted: The hyperparameters of a modular fit by name; empty for a joint one.
+        inner: The emulator of the logarithms, if it works on any.
     """
 
     problem: TrainingProblem
     fit: str
     fitted: dict[str, float]
 
+    inner: "RunsEmulator | None" = None
+
     @property
     @abstractmethod
-    def description(self) -> str: ...
+    def fitting(self) -> str:
+        """How it is fitted, in words."""
+
+    @property
+    def description(self) -> str:
+        parts, problem, prepared = [self.fitting], self.problem, self.prepared
+        if prepared.kernel is not None:
+            parts.append(f"leave-one-out chose the kernel {prepared.kernel}")
+        if prepared.logged:
+            cause = "it works on" if problem.settings.log else "leave-one-out chose to work on"
+            parts.append(f"{cause} the logarithm of {listing(problem.model.outputs[own] for own in prepared.logged)}")
+        if problem.runs.region is not None:
+            count = problem.runs.run_of_rows.max() + 1
+            parts.append(f"it is fitted to the {count:,} runs in and around the region that is not ruled out")
+        return "; ".join(parts)
 
     @abstractmethod
     def field(self, values: Tensor) -> Field: ...
+
+    def respond(self, values: Tensor) -> Response:
+        return Response(None, self.field(values), self._wall(values))
+
+    def _wall(self, values: Tensor) -> Tensor | float:
+        """The log density that keeps the posterior out of what is ruled out, where this emulator only extrapolates."""
+        runs = self.problem.runs
+        if runs.region is None:
+            return 0.0
+        sets = self.parameters(values)[..., runs.bounded(np.arange(len(runs.varied)))]
+        centres, maps = (as_tensor(own, values.device) for own in (runs.region.centres, runs.region.maps))
+        squares = ((sets.flatten(0, -2) - centres[:, None]) @ maps).square().sum(-1).amin(0)
+        return -0.5 * (_WALL * (squares.clamp_min(1).sqrt() - 1)).square().reshape(len(sets), -1).sum(1)
 
     @abstractmethod
     def left_out(self, values: Tensor) -> list[LeftOut]:
@@ -119,6 +157,20 @@ class RunsEmulator(Simulator):
     @abstractmethod
     def marginals(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """A frozen emulator's mean and variance, (outputs, n)."""
+
+    @abstractmethod
+    def covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """A frozen emulator's, (outputs, n, outputs, m)."""
+
+    def _given_the_runs(self, values: Tensor) -> "FixedProcess":
+        """Itself as a process whose prior already knows the runs."""
+        from torchkoh.gp.export import FixedProcess
+
+        model, noise = self.problem.model, values.new_zeros(len(self.problem.centre))
+        return FixedProcess((*model.inputs, *self.problem.runs.varied), self._mean, self.covariance, (), noise)
+
+    def _mean(self, points: Tensor) -> Tensor:
+        return self.marginals(points)[0]
 
     @abstractmethod
     def fixed(self, values: Tensor) -> "FixedProcess":

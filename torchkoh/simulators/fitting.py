@@ -102,7 +102,7 @@ def fit_to_runs(problem: TrainingProblem, slots: HyperparameterSlots, space: Par
         candidates[0] = 0
         with torch.no_grad():
             log_densities = np.concatenate([as_array(search(part)) for part in as_tensor(candidates, device).split(4)])
-        starts = candidates[np.argsort(-log_densities, kind="stable")[:_STARTS]]
+        starts = candidates[np.argsort(-log_densities, kind="stable")[: _STARTS if problem.thorough else 1]]
         _, point = max(map(search.maximise, starts), key=lambda found: found[0])
         if not search.complete:
             _, point = _Objective(problem, slots, space, group, _POLISH_RUNS).maximise(point)

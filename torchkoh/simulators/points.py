@@ -57,10 +57,12 @@ def _register(problem: TrainingProblem, fit: str, space: ParameterSpace) -> Hype
     return slots
 
 
-def _choose_fit(problem: TrainingProblem, sites: int) -> str:
+def choose_fit(problem: TrainingProblem, sites: int) -> str:
     settings = problem.settings
     if settings.fit != "auto":
         return settings.fit
+    if problem.runs.region is not None:
+        return "modular"
     if settings.nugget is None and any(key.partition("[")[0] == "nugget" for key in settings.priors):
         return "modular"  # Only a modular fit has a nugget without being asked.
     slots = _register(problem, "joint", trial := ParameterSpace())
@@ -81,13 +83,13 @@ class PointEmulator(RunsEmulator):
             problem,
             space.slot({name: problem.model.parameters[name] for name in runs.varied}),
         )
-        self.fit, self.fitted = prepared.fit or _choose_fit(problem, sites), dict(prepared.fitted or {})
+        self.fit, self.fitted = prepared.fit or choose_fit(problem, sites), dict(prepared.fitted or {})
         self.nugget_is_error, self.frozen = self.fit == "modular" and settings.nugget is None, None
         own = space if self.fit == "joint" else ParameterSpace(device)
         self.hyperparameters = _register(problem, self.fit, own)
         if self.fit == "modular" and prepared.fitted is None:
             self.fitted = fit_to_runs(problem, self.hyperparameters, own.close())
-        self.prepared, self.slots = Prepared(fit=self.fit, fitted=self.fitted), self.hyperparameters.all
+        self.prepared, self.slots = replace(prepared, fit=self.fit, fitted=self.fitted), self.hyperparameters.all
         self.condensed = self.fit == "modular" and len(runs.outputs) > settings.inducing
         values = as_tensor([[self.fitted[name] for name in own.priors if self.fitted]], device)
         if self.condensed:
@@ -119,7 +121,7 @@ class PointEmulator(RunsEmulator):
         self.frozen = training if keep else replace(training, log_marginal=torch.zeros_like(training.log_marginal))
 
     @property
-    def description(self) -> str:
+    def fitting(self) -> str:
         if self.fit == "joint":
             return "joint: its hyperparameters are sampled with the parameters"
         parts = ["modular: its hyperparameters are fitted to the runs first"]
@@ -141,7 +143,7 @@ class PointEmulator(RunsEmulator):
         return SurrogateField(*given, frozen=self.frozen is not None, nugget_is_error=self.nugget_is_error)
 
     def respond(self, values: Tensor) -> Response:
-        return Response(None, field := self.field(values), field.training.log_marginal)
+        return Response(None, field := self.field(values), field.training.log_marginal + self._wall(values))
 
     def cost(self, blocks: Sequence[tuple[int, int]], trainings: int) -> Cost:
         runs, solved = self.rank, 2 * len(self.anchors.points) if self.anchors else self.rank
@@ -220,6 +222,21 @@ class PointEmulator(RunsEmulator):
             share = share + own.nugget[..., None]
         mean = (self.frozen.whitened.mT @ explained)[..., 0, :] + self.process.centre
         return mean[0], (share * self.process.task_kernel.variances(own.sd)[..., None]).expand_as(mean)[0]
+
+    def shares(self, first: Tensor, second: Tensor) -> Tensor:
+        """A frozen emulator's covariance in units of sd², (1, outputs, n, m)."""
+        assert self.frozen is not None
+        process, own = self.process, self.frozen.hyperparameters
+        shares = process.correlation(first, second, own.lengths)
+        shares = shares - process.explained(self.frozen, first).mT @ process.explained(self.frozen, second)
+        if self.nugget_is_error and own.nugget is not None:
+            shares = shares + own.nugget[..., None, None] * PairwiseDifferences(first, second).coincident
+        return shares
+
+    def covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        assert self.frozen is not None
+        own, outputs = self.frozen.hyperparameters, len(self.problem.centre)
+        return self.process.across_outputs(self.shares(first, second), own, outputs)
 
     def _prior_covariance(self, own: Hyperparameters, first: Tensor, second: Tensor) -> Tensor:
         correlation = self.process.correlation(first, second, own.lengths)

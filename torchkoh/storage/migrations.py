@@ -27,7 +27,7 @@ _NUMERICS_OF_FORMAT_1 = {
     "adaptive_scaling": False,
 }
 _DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
-    "Runs": {"failed": None, "gridded": False, "histories": ()},
+    "Runs": {"failed": None, "gridded": False, "histories": (), "region": None, "used": None},
     "Measurements": {"sides": None, "group": None, "labels": (), "groups": None},
     "StatedNoise": {
         "degrees": None,
@@ -38,7 +38,7 @@ _DEFAULTS_OF_FORMAT_1: dict[str, dict[str, Any]] = {
         "times": None,
         "pairs": (),
     },
-    "Surrogate": {"inducing": 1500, "components": None},
+    "Surrogate": {"inducing": 1500, "components": None, "log": None},
     "Discrepancy": {"kind": "gp", "scaling": None, "envelope": None},
 }
 """The fields that a file may lack."""
@@ -85,6 +85,7 @@ def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
     content["problem"]["numerics"] = Record("Numerics", _NUMERICS_OF_FORMAT_1)
     content["problem"] |= {
         "history": False,
+        "chosen": {"kernel": None, "logged": ()},
         "codings": {},
         "vectors": {},
         "envelope_is_code": False,

@@ -10,7 +10,7 @@ import torch
 from torchkoh.arrays import Array, as_array, as_tensor
 from torchkoh.data.experiments import Source
 from torchkoh.errors import InputError, listing
-from torchkoh.gp.settings import KERNELS
+from torchkoh.gp.settings import KERNELS, Unstated
 from torchkoh.model.caller import Caller
 from torchkoh.model.definition import Model
 from torchkoh.parameters.derived import Tabulated
@@ -38,7 +38,7 @@ _COMPARED = (
     "joints",
     "constraint",
 )
-_DERIVED = ("priors", "scales", "numerics", "fit", "fitted", "history")
+_DERIVED = ("priors", "scales", "numerics", "fit", "fitted", "chosen", "history")
 _SURROGATE_TOLERANCE = 1e-3
 """In the log likelihood, absolute and relative. Machines round an ill-conditioned surrogate differently."""
 
@@ -86,12 +86,13 @@ def describe_problem(posterior: Posterior) -> dict[str, Any]:
         if settings is not None:
             if not isinstance(settings.kernel, str):
                 record["kernels"][name] = type(settings.kernel).__name__
-            kernel = KERNELS[0] if name in record["kernels"] else settings.kernel
+            kernel = KERNELS[0] if name in record["kernels"] else str(settings.kernel)
             record[name] = replace(settings, kernel=kernel, priors=_plain_priors(settings.priors))
     record["envelope_is_code"] = callable(getattr(problem.discrepancy, "envelope", None))
     if record["envelope_is_code"]:
         record["discrepancy"] = replace(record["discrepancy"], envelope=None)
     record |= {"fit": surrogate and surrogate.fit, "fitted": surrogate and surrogate.fitted}
+    record["chosen"] = {name: getattr(posterior.simulator.prepared, name) for name in ("kernel", "logged")}
     levels = np.random.default_rng(0).uniform(0.2, 0.8, (len(posterior.space), 4))
     values = np.column_stack(
         [prior.quantile(row) for prior, row in zip(posterior.space.priors.values(), levels, strict=True)]
@@ -110,11 +111,19 @@ def has_stored_likelihood(record: Mapping[str, Any], posterior: Posterior) -> bo
     return bool(np.allclose(_log_likelihood(posterior, values), expected, rtol=tolerance, atol=tolerance))
 
 
+def _overrules(record: Mapping[str, Any], posterior: Posterior) -> bool:
+    """Whether the kernel is now stated, and leave-one-out chose another for the stored problem."""
+    settings, chosen = posterior.problem.surrogate, record["chosen"]["kernel"]
+    return settings is not None and not isinstance(settings.kernel, Unstated) and chosen not in (None, settings.kernel)
+
+
 def as_it_was_run(record: Mapping[str, Any], posterior: Posterior) -> Posterior:
     """The same stated problem, with the stored default priors, constants and fit wherever they differ from today's."""
     current, priors = describe_problem(posterior), posterior.space.priors
-    if not all(alike(record[part], current[part]) for part in _COMPARED) or all(
-        alike(record[part], current[part]) for part in _DERIVED
+    if (
+        _overrules(record, posterior)
+        or not all(alike(record[part], current[part]) for part in _COMPARED)
+        or all(alike(record[part], current[part]) for part in _DERIVED)
     ):
         return posterior
     priors = {
@@ -123,7 +132,7 @@ def as_it_was_run(record: Mapping[str, Any], posterior: Posterior) -> Posterior:
     }
     model = posterior.problem.model._with(history=record["history"])
     problem = replace(posterior.problem, model=model, scales=record["scales"], numerics=record["numerics"])
-    prepared = Prepared(posterior.simulator.prepared.caller, record["fit"], record["fitted"])
+    prepared = Prepared(posterior.simulator.prepared.caller, record["fit"], record["fitted"], **record["chosen"])
     return Posterior(problem, posterior.device, prepared, priors=priors)
 
 
@@ -133,6 +142,8 @@ def difference(record: Mapping[str, Any], posterior: Posterior) -> str | None:
     for part in _COMPARED:
         if not alike(record[part], current[part]):
             return "parameters, priors or names" if part == "model" else part
+    if posterior.stored is None and _overrules(record, posterior):
+        return "surrogate"
     if list(record["model"]["parameters"]) != list(current["model"]["parameters"]):
         return "order of the parameters"
     if not alike(record["priors"], current["priors"]):
@@ -211,7 +222,7 @@ def restore_problem(
         lacking = f"the {absent_kernels[0]}, which is not stored. Use torchkoh.load(path, kernel=...)"
     elif record["envelope_is_code"] and envelope is None:
         lacking = "the discrepancy's envelope, a function that is not stored. Use torchkoh.load(path, envelope=...)"
-    prepared = Prepared(caller, record["fit"], record["fitted"])
+    prepared = Prepared(caller, record["fit"], record["fitted"], **record["chosen"])
     posterior = Posterior(problem, device, prepared, priors=record["priors"], stored=record, lacking=lacking)
     if lacking is None and _has_code(record) and not has_stored_likelihood(record, posterior):
         raise InputError(

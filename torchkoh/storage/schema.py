@@ -9,6 +9,7 @@ from typing import Any
 
 from torchkoh.data.dataset import Dataset
 from torchkoh.data.experiments import Source
+from torchkoh.data.region import Region
 from torchkoh.data.runs import Runs
 from torchkoh.findings import Finding
 from torchkoh.gp.settings import Discrepancy, Surrogate
@@ -66,8 +67,9 @@ SCHEMA: dict[str, tuple[type, str]] = {
     "Source": (Source, "origins files tables lines headers units labels"),
     "Coding": (Coding, "kind labels origin"),
     "Observation": (ObservationModel, "sds factors shared family degrees relative covariance logged along times pairs"),
-    "Runs": (Runs, "inputs parameters outputs varied failed gridded histories"),
-    "Surrogate": (Surrogate, "kernel ard outputs fit nugget priors inducing components"),
+    "Runs": (Runs, "inputs parameters outputs varied failed gridded histories region used"),
+    "Region": (Region, "names centres maps"),
+    "Surrogate": (Surrogate, "kernel ard outputs fit nugget priors inducing components log"),
     "Discrepancy": (Discrepancy, "kernel ard outputs priors kind scaling envelope"),
     "Scales": (Scales, "inputs outputs run_centre run_outputs"),
     "Numerics": (

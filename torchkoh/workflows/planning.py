@@ -1,48 +1,28 @@
 """What to do next: which runs of the simulator to make, and which experiment."""
 
-import copy
 import math
-import os
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchkoh.analysis.information import expected_information
-from torchkoh.calibration import Calibration
 from torchkoh.data.reading import as_table
-from torchkoh.data.runs import Runs, points_outside, priors_outside, read_runs, table_of_runs
-from torchkoh.data.spreadsheet import write_table
 from torchkoh.errors import (
-    CalibrationWarning,
     InputError,
     listing,
     require_choice,
     require_count,
-    require_flag,
     require_seed,
     warn,
 )
-from torchkoh.files import as_path
-from torchkoh.findings import Finding
 from torchkoh.inference.fit import Fit
-from torchkoh.inference.session import Sampler
 from torchkoh.model.definition import Model
-from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.problem import Problem, scales_of
+from torchkoh.posterior.problem import Problem
 from torchkoh.posterior.requests import Request, failure_notes, input_names, place_columns, read_request
 from torchkoh.posterior.structure import needs_variances
 from torchkoh.result import Result
-from torchkoh.runs.campaign import Campaign
-from torchkoh.runs.design import read_design
-from torchkoh.runs.executors import check_executor
-from torchkoh.runs.running import runner_of
-from torchkoh.runs.store import open_store
-from torchkoh.simulators.emulator import training_problem
 
 _MOST_PROPOSED = 1000
 _FIGURES = ("information", "error")
@@ -56,7 +36,7 @@ def _fit_of(result: Any) -> Fit:
     return result._fit
 
 
-def _require_batch(problem: Problem, what: str, count: Any) -> int:
+def require_batch(problem: Problem, what: str, count: Any) -> int:
     if problem.runs is None:
         raise InputError(
             f"A type {problem.type} calibration has no surrogate for runs to improve. Calibrate with simulations=..."
@@ -73,117 +53,17 @@ def propose_runs(result: Result, count: int, *, seed: int = 0) -> pd.DataFrame:
 
     Args:
         result: Of a calibration with a surrogate. The model is not run, and needs no function.
-        count: How many runs. Each is chosen knowing that those before it will be made.
+        count: How many runs, or for curves and histories how many parameter sets. Each is chosen knowing that those
+            before it will be made.
         seed: The same seed gives the same design.
 
     Returns:
-        A design for `simulate`, with a column for each input and parameter.
+        A design for `simulate`, with a column for each input and parameter, and for curves the column `history`.
     """
     from torchkoh.analysis.next_runs import propose  # Only a surrogate needs GPyTorch.
 
     fit = _fit_of(result)
-    return propose(fit, _require_batch(fit.posterior.problem, "count", count), require_seed("seed", seed))
-
-
-def _read_with_notes(problem: Problem, table: pd.DataFrame) -> tuple[Runs, list[Finding]]:
-    model, measured = problem.model, problem.dataset.inputs
-    runs, notes = read_runs(model, as_table(table, "runs"))
-    return runs, [*notes, *points_outside(model.inputs, runs, measured, "measurements"), *priors_outside(model, runs)]
-
-
-def _with_more_runs(calibration: Calibration, more: pd.DataFrame) -> Calibration:
-    problem = calibration._posterior.problem
-    assert problem.runs is not None and problem.surrogate is not None
-    table = table_of_runs(problem.model, problem.runs)
-    stale = _read_with_notes(problem, table)[1]
-    runs, notes = _read_with_notes(problem, pd.concat([table, more], ignore_index=True))
-    scales = scales_of(
-        problem.dataset,
-        training_problem(problem.model, runs, problem.surrogate, problem.numerics, standardize=problem.standardize),
-    )
-    enlarged = copy.copy(calibration)
-    enlarged._posterior = Posterior(replace(problem, runs=runs, scales=scales), calibration._posterior.device)
-    enlarged._notes = [*(note for note in calibration._notes if note not in stale), *notes]
-    return enlarged
-
-
-def _design_of_round(result: Result, count: int, seed: int, path: Path | None) -> pd.DataFrame:
-    """A stored design is kept, since a proposal made again on other hardware could differ and waste its runs."""
-    if path is None:
-        return propose_runs(result, count, seed=seed)
-    if not path.exists():
-        write_table(propose_runs(result, count, seed=seed), path)
-    design = read_design(result._fit.posterior.problem.model, path)
-    if len(design) != count:
-        raise InputError(f"{path} holds {len(design)} runs. Set runs_per_round to that, or use another directory.")
-    return design
-
-
-def _make_runs(
-    model: Model, design: pd.DataFrame, folder: Path | None, executor: Any, workers: int | None, progress: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """As `simulate`, but a round may fail entirely, and may not leave runs unmade that would pass for failed."""
-    campaign = Campaign(model, design, None if folder is None else open_store(folder / "runs"), retry_failed=False)
-    campaign.complete(executor, workers, progress=progress)
-    causes = [run.cause for run in campaign.runs.values() if run.cause is not None]
-    if campaign.unmade:
-        raise InputError(" ".join(campaign.verdict()))
-    return campaign.table(), [f"{len(causes)} proposed run(s) failed, the first with: {cause}" for cause in causes[:1]]
-
-
-def calibrate_adaptively(
-    calibration: Calibration,
-    *,
-    rounds: int,
-    runs_per_round: int,
-    method: str | Sampler = "auto",
-    ess: int = 2000,
-    seed: int = 0,
-    directory: str | os.PathLike[str] | None = None,
-    executor: Any = None,
-    workers: int | None = None,
-    progress: bool = True,
-) -> Result:
-    """Calibrate, and then in each round propose runs, make them and calibrate again.
-
-    Args:
-        calibration: One with a surrogate and a model that can be run. It is not changed.
-        rounds: How many batches of runs to add.
-        runs_per_round: The size of each. Small batches adapt better; large ones keep more workers busy.
-        method: The engine of every calibration, as in `Calibration.run`.
-        ess: The effective sample size of every calibration.
-        seed: Repeats the whole loop.
-        directory: Where every run, design and calibration is kept. The same call resumes after a kill, and one with
-            more `rounds` carries on. Without it, nothing is kept.
-        executor: What makes the runs, as in `simulate`.
-        workers: How many local processes make them, as in `simulate`.
-        progress: Whether to show progress on standard error.
-
-    Returns:
-        The last calibration's result. Its `runs` is the table of all runs.
-    """
-    if not isinstance(calibration, Calibration):
-        raise InputError(f"calibration must be a Calibration, not {type(calibration).__name__}.")
-    count = _require_batch(calibration._posterior.problem, "runs_per_round", runs_per_round)
-    rounds, seed = require_count("rounds", rounds), require_seed("seed", seed)
-    workers, progress = check_executor(executor, workers), require_flag("progress", progress)
-    folder = None if directory is None else as_path("directory", directory)
-    runner_of(calibration.model)
-    for number in range(rounds + 1):
-        own = None if folder is None else folder / f"round-{number}"
-        with warnings.catch_warnings():  # Only the last calibration's doubts still stand.
-            warnings.simplefilter("ignore", CalibrationWarning)
-            result = calibration.run(method, ess=ess, seed=seed + number, directory=own, progress=progress)
-        if number == rounds:
-            break
-        if result.settings["stopped"]:
-            raise KeyboardInterrupt
-        design = _design_of_round(result, count, seed + number, None if own is None else own / "proposed.csv")
-        runs, notes = _make_runs(calibration.model, design, folder, executor, workers, progress)
-        warn(notes)
-        calibration = _with_more_runs(calibration, runs)
-    warn(result.warnings)
-    return result
+    return propose(fit, require_batch(fit.posterior.problem, "count", count), require_seed("seed", seed))
 
 
 def _read_candidates(problem: Problem, candidates: Any) -> Request:

@@ -78,7 +78,7 @@ def _require_independent(model: Model) -> None:
 def _emulator_of_runs(
     model: Model, inputs: Any, simulations: Any, settings: Surrogate
 ) -> tuple[RunsEmulator, list[Finding]]:
-    from torchkoh.simulators.curves import emulator_of_runs  # A function needs no GPyTorch.
+    from torchkoh.simulators.choosing import emulator_of_runs  # A function needs no GPyTorch.
 
     if simulations is None or is_number(simulations):
         model, settings, simulations = make_runs(*_read_points(model, inputs), simulations, settings)
@@ -91,7 +91,7 @@ def _frozen(posterior: Posterior) -> RunsEmulator | None:
     """A calibration's emulator. Unless its hyperparameters are settled, they are fitted to the runs."""
     if posterior.emulator is None or posterior.emulator.frozen is not None:
         return posterior.emulator
-    from torchkoh.simulators.curves import make_emulator
+    from torchkoh.simulators.choosing import make_emulator
 
     return make_emulator(posterior.emulator.problem, ParameterSpace(posterior.device), Prepared(fit="modular"))
 
