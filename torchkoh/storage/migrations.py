@@ -87,6 +87,7 @@ def _from_format_1(content: dict[str, Any], kind: Kind) -> dict[str, Any]:
         "history": False,
         "chosen": {"kernel": None, "logged": ()},
         "codings": {},
+        "clocks": {},
         "vectors": {},
         "envelope_is_code": False,
         "joints": [],
