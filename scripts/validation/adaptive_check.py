@@ -48,7 +48,11 @@ def problem(name, seed):
 
 def errors(name, result, exact):
     ours, theirs = (pd.DataFrame({key: own.samples[key].ravel() for key in CASES[name][1]}) for own in (result, exact))
-    sides = [(ours.a * sign > 0, theirs.a * sign > 0) for sign in (1, -1)] if name == "two-modes" else [(ours.a * 0 == 0,) * 2]
+    sides = (
+        [(ours.a * sign > 0, theirs.a * sign > 0) for sign in (1, -1)]
+        if name == "two-modes"
+        else [(ours.a * 0 == 0,) * 2]
+    )
     widths, shifts = [], []
     for here, there in sides:
         own, other = ours[here], theirs if len(sides) == 1 else theirs[there]
@@ -92,7 +96,9 @@ def main():
                 met = width <= 1.3 and shift <= 0.3
                 rows.append((name, method, budget, calls, width, shift, met, not met and verdict.level == "good"))
                 doubts = [finding.code for finding in verdict.findings if finding.level != "note"]
-                print(f"{name} {seed} {method}: {calls} calls, width {width:.2f}, shift {shift:.2f}", *doubts, flush=True)
+                print(
+                    f"{name} {seed} {method}: {calls} calls, width {width:.2f}, shift {shift:.2f}", *doubts, flush=True
+                )
     table = pd.DataFrame(rows, columns=["case", "method", "budget", "calls", "width", "shift", "met", "unflagged"])
     summary = {"calls": "median", "width": "median", "shift": "median", "met": "sum", "unflagged": "sum"}
     print(table.groupby(["case", "method", "budget"], sort=False).agg(summary).round(2).to_string())

@@ -146,8 +146,8 @@ def _region_findings(fit: Fit) -> list[Finding]:
 
 
 def is_settled(fit: Fit) -> bool:
-    """Whether more runs would change nothing."""
-    doubted = not fit.converged or any(finding.code == "overconfident_surrogate" for finding in fit.findings)
+    """Whether more runs would change nothing. Rough draws serve."""
+    doubted = any(finding.code == "overconfident_surrogate" for finding in fit.findings)
     return not doubted and surrogate_widening(fit).max() <= _SETTLED and not _region_findings(fit)
 
 

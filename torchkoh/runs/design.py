@@ -8,14 +8,14 @@ import pandas as pd
 from scipy.stats import qmc
 
 from torchkoh.arrays import Array
-from torchkoh.data.dataset import Dataset
+from torchkoh.data.dataset import Dataset, with_own_clocks
 from torchkoh.data.experiments import GROUP, Experiments
 from torchkoh.data.histories import history_labels
 from torchkoh.data.inputs import read_inputs, with_codings
 from torchkoh.data.reading import as_table
 from torchkoh.data.runs import HISTORY, shown_in_runs, with_complex_outputs
 from torchkoh.data.scaling import distinct_rows, rows_by_group
-from torchkoh.errors import InputError, listing
+from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.model.definition import LEAST_SHARE, Model, require_model
 from torchkoh.model.memory import has_memory
 from torchkoh.runs.outcomes import Point, Run
@@ -108,7 +108,7 @@ def portable(model: Model, inputs: Array, design: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_experiments(
-    model: Model, experiments: Any, group: Any = None, what: str = "experiments"
+    model: Model, experiments: Any, group: Any = None, origin: Any = "all", what: str = "experiments"
 ) -> tuple[Model, Dataset]:
     """The inputs and groups of one table or several, and the model as they settle it. Nothing measured is read."""
     require_model(model)
@@ -132,6 +132,8 @@ def read_experiments(
     inputs = np.vstack([read_inputs(model, table, taken) for table in stated.tables])
     members, labels = stated.groups(group, taken) or (None, ())
     dataset = Dataset(inputs, np.zeros((len(inputs), len(model.outputs))), None, group or GROUP, labels, members)
+    if require_choice("origin", origin, ("all", "group")) == "group":
+        model, dataset = with_own_clocks(model, dataset)
     return with_known_memory(model, dataset), dataset
 
 

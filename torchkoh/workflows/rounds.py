@@ -22,7 +22,9 @@ from torchkoh.data.spreadsheet import write_table
 from torchkoh.errors import CalibrationWarning, InputError, require_count, require_flag, require_seed, warn
 from torchkoh.files import as_path, write_text
 from torchkoh.findings import Finding
-from torchkoh.inference.session import Sampler
+from torchkoh.inference.adaptive import tempering
+from torchkoh.inference.adaptive.tuning import budget_of
+from torchkoh.inference.session import Draws, Sampler, Session
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import Problem, scales_of
 from torchkoh.result import Result
@@ -46,6 +48,21 @@ _REACH = 1.5
 """Runs within this many radii of the region are kept."""
 _BASIS_SHARE = 1 - 1e-7
 """What a default basis holds once runs gather at the posterior, where truncation would otherwise be the main error."""
+
+
+@dataclass(frozen=True)
+class _Draft(Sampler):
+    """The default sampler's tempering alone. Its particles place runs as well as converged draws, and cost far less."""
+
+    _batched = True
+
+    def sample(self, session: Session) -> Draws:
+        budget = budget_of(session)
+        populations = [tempering.start(session, budget.particles) for _ in range(2)]
+        for population in populations:
+            tempering.temper(session, population, budget, straighten=False)
+        points = np.stack([session.generator.permutation(own.particles.points) for own in populations])
+        return Draws(points, problems=["This draft serves only to place runs."])
 
 
 def _dimension(runs: Runs) -> int:
@@ -166,6 +183,7 @@ class Rounds:
         """Return the calibration with the runs of all rounds, and how many rounds there were."""
         require_batch(calibration._posterior.problem, "runs_per_round", self.runs_per_round or 1)
         runner_of(model := calibration.model)
+        method = _Draft() if method == "auto" else method
         for number in itertools.count():
             if not (count := self._count(problem := calibration._posterior.problem, number)):
                 break
@@ -220,7 +238,7 @@ def calibrate_adaptively(
             surrogate. Small batches adapt better; large ones keep more workers busy.
         max_calls: The most calls of the model in all, with the calibration's own runs. Each history is a call.
         method: The engine of every calibration, as in `Calibration.run`.
-        ess: The effective sample size of the result. The calibrations that only place runs take 200.
+        ess: The effective sample size of the result. The calibrations that only place runs are rough drafts.
         seed: Repeats the whole loop.
         directory: Where every run, design and calibration is kept. The same call resumes after a kill, and one with
             more `rounds` or `max_calls` carries on. Without it, nothing is kept.

@@ -27,6 +27,7 @@ def design(
     method: str = "latin",
     seed: int = 0,
     group: str | None = None,
+    origin: str = "all",
     curves: bool = False,
 ) -> pd.DataFrame:
     """Return a space-filling design: a row for each run, and a column for each input and parameter.
@@ -40,7 +41,7 @@ def design(
         runs: The number of parameter sets. By default 10 for each input and free parameter, and at least 30.
         method: "latin", or "sobol" or "halton", whose first rows stay the same when `runs` grows.
         seed: The same seed gives the same design.
-        group: The column that tells histories apart, as in `Calibration`.
+        group, origin: The column that tells histories apart, and where their clocks start, as in `Calibration`.
         curves: Whether each run is a curve over all the distinct inputs, for `Surrogate(outputs="basis")`.
     """
     from torchkoh.runs.design import (
@@ -54,7 +55,7 @@ def design(
         with_texts,
     )
 
-    stated, (model, dataset) = model, read_experiments(model, experiments, group)
+    stated, (model, dataset) = model, read_experiments(model, experiments, group, origin)
     whole = (require_flag("curves", curves) or bool(model.history)) and bool(model.inputs)
     count = default_runs(model) if runs is None else require_count("runs", runs)
     if count > _MOST_RUNS:

@@ -16,6 +16,7 @@ from torchkoh.reporting.plots.corner import plot_corner, plot_correlations
 from torchkoh.reporting.plots.errors import plot_errors
 from torchkoh.reporting.plots.predictions import plot_discrepancy, plot_fit
 from torchkoh.reporting.plots.priors import plot_priors
+from torchkoh.reporting.plots.region import plot_region
 from torchkoh.reporting.plots.sheet import Sheet
 
 __all__ = ["CAPTIONS", "available", "draw", "write"]
@@ -25,6 +26,7 @@ _PLOTS: dict[str, Callable[[Fit], Sheet]] = {
     "discrepancy": plot_discrepancy,
     "errors": plot_errors,
     "corner": plot_corner,
+    "region": plot_region,
     "priors": plot_priors,
     "correlations": plot_correlations,
     "trace": plot_trace,
@@ -41,6 +43,11 @@ def _obstacle(fit: Fit, name: str) -> str | None:
         return "the calibration has no discrepancy (discrepancy=True adds one)"
     if name in _PREDICTING:
         return None if fit.posterior.evaluable else "it needs the model's function (pass it in when loading the result)"
+    if name == "region":
+        runs = fit.posterior.problem.runs
+        return (
+            None if runs and runs.region else "no rounds of runs have narrowed a surrogate (calibrate_adaptively does)"
+        )
     if name == "vbmc":
         return None if "elbo" in fit.history else "the method was not VBMC"
     if name in ("trace", "autocorrelation", "r_hat") and "elbo" in fit.history:

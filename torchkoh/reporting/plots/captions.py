@@ -17,6 +17,10 @@ CAPTIONS: dict[str, str] = {
         "The plausible values of each unknown (on the diagonal) and of each pair (below it). A thin ridge means that "
         "two unknowns trade off, and separate islands mean that there is more than one answer."
     ),
+    "region": (
+        "The parameter values that rounds of runs have ruled out (grey), and the runs to which the surrogate is "
+        "fitted. The posterior should lie well inside the white region, and not against its edge."
+    ),
     "priors": (
         "What was assumed about each unknown before the data (the prior) and what is known after (the posterior). If "
         "they look alike the data taught little, and a posterior pressed against an edge suggests too narrow a prior."
