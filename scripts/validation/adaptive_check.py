@@ -88,7 +88,7 @@ def main():
     warnings.simplefilter("ignore")
     for name, seed in ((name, seed) for name in arguments.cases for seed in range(arguments.seeds)):
         model, data, budgets = problem(name, seed)
-        exact = koh.Calibration(model, data).run(seed=seed, ess=2000, progress=False)
+        exact = koh.Calibration(model, data).run(seed=seed, ess=1000, progress=False)
         for method in arguments.methods:
             for budget in budgets[-1:] if method == "vbmc" or arguments.last_budget else budgets:
                 result, calls = calibrate(method, model, data, budget, budgets[-1] // 3, seed)
