@@ -21,8 +21,8 @@ _FALSE_ALARMS = 0.001
 _NOTICEABLE, _WIDE, _WIDE_AFTER_ROUNDS = 1.1, 1.25, 1.03
 """The widening that gets a note, and a caution. A widening w goes with a shift of about sqrt(w² - 1) exact sds, which
 matters sooner to a user who has asked for the exact posterior."""
-_SETTLED = 1.01
-"""The widening at which rounds end by themselves."""
+_SETTLED = 1.002
+"""The widening at which rounds end by themselves, where that shift is about 0.06."""
 _STRAY = 0.02
 """The share of the posterior at the region's edge, or of the plausible sets unexplored, that is worth a word."""
 _MORE_RUNS = {
@@ -145,10 +145,14 @@ def _region_findings(fit: Fit) -> list[Finding]:
     return found
 
 
+def widens(fit: Fit) -> bool:
+    return bool(surrogate_widening(fit).max() > _SETTLED)
+
+
 def is_settled(fit: Fit) -> bool:
     """Whether more runs would change nothing. Rough draws serve."""
     doubted = any(finding.code == "overconfident_surrogate" for finding in fit.findings)
-    return not doubted and surrogate_widening(fit).max() <= _SETTLED and not _region_findings(fit)
+    return not doubted and not widens(fit) and not _region_findings(fit)
 
 
 def surrogate_findings(fit: Fit, shares: pd.Series) -> list[Finding]:

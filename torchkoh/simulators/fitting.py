@@ -19,6 +19,8 @@ _SEARCH_RUNS = 200
 _POLISH_RUNS = 1000
 _CANDIDATES = 24
 _STARTS = 3
+_SUSPECT_NUGGET, _RESCUED_RUNS = 1e-5, 100
+"""With at most so many runs, a larger default nugget may only hide a length scale that the search has not tried."""
 _NEGLIGIBLE_GAIN = 0.5
 """With many runs, the search stops when three steps gain less log density than this."""
 
@@ -90,6 +92,34 @@ class _Objective:
         return -float(found.fun), found.x
 
 
+def _best(search: _Objective, candidates: Array, starts: int) -> tuple[float, Array]:
+    with torch.no_grad():
+        parts = as_tensor(candidates, search.space.device).split(
+            4 if len(search.process.points) > _RESCUED_RUNS else 24
+        )
+        log_densities = np.concatenate([as_array(search(part)) for part in parts])
+    chosen = candidates[np.argsort(-log_densities, kind="stable")[:starts]]
+    return max(map(search.maximise, chosen), key=lambda found: found[0])
+
+
+def _rescued(search: _Objective, found: tuple[float, Array]) -> tuple[float, Array]:
+    """Search again from no nugget and shorter lengths, as runs that gather in separate clusters need."""
+    assert search.slots.nugget is not None
+    space, nugget, point = (
+        search.space,
+        np.isin(search.columns, search.slots.nugget.columns),
+        np.zeros(len(search.space)),
+    )
+    point[search.columns] = found[1]
+    values = as_array(space.constrain(as_tensor(point[None], space.device))[0])[0, search.columns]
+    if not (values[nugget] > _SUSPECT_NUGGET).any():
+        return found
+    lengths = np.isin(search.columns, np.concatenate([slot.columns.ravel() for slot in search.slots.lengths]))
+    candidates = np.random.default_rng(0).normal(np.where(lengths, -2.0, 0.5), 1.2, (2 * _CANDIDATES, len(nugget)))
+    candidates[:, nugget] = -1.5
+    return max(found, _best(search, candidates, 1), key=lambda own: own[0])
+
+
 def fit_to_runs(problem: TrainingProblem, slots: HyperparameterSlots, space: ParameterSpace) -> dict[str, float]:
     """Search from several starts on a few hundred runs, then polish on more. The result is deterministic."""
     device, outputs = space.device, np.arange(len(problem.model.outputs))
@@ -100,10 +130,10 @@ def fit_to_runs(problem: TrainingProblem, slots: HyperparameterSlots, space: Par
             continue
         candidates = np.random.default_rng(0).normal(0, 0.7, (_CANDIDATES, len(search.columns)))
         candidates[0] = 0
-        with torch.no_grad():
-            log_densities = np.concatenate([as_array(search(part)) for part in as_tensor(candidates, device).split(4)])
-        starts = candidates[np.argsort(-log_densities, kind="stable")[: _STARTS if problem.thorough else 1]]
-        _, point = max(map(search.maximise, starts), key=lambda found: found[0])
+        found = _best(search, candidates, _STARTS if problem.thorough else 1)
+        if problem.settings.nugget is None and len(search.process.points) <= _RESCUED_RUNS:
+            found = _rescued(search, found)
+        point = found[1]
         if not search.complete:
             _, point = _Objective(problem, slots, space, group, _POLISH_RUNS).maximise(point)
         best[search.columns] = point

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchkoh.analysis.history_matching import plausible
-from torchkoh.analysis.surrogate_checks import is_settled
+from torchkoh.analysis.surrogate_checks import is_settled, surrogate_widening, widens
 from torchkoh.calibration import Calibration
 from torchkoh.data.reading import as_table
 from torchkoh.data.region import Region
@@ -24,6 +24,7 @@ from torchkoh.files import as_path, write_text
 from torchkoh.findings import Finding
 from torchkoh.inference.adaptive import tempering
 from torchkoh.inference.adaptive.tuning import budget_of
+from torchkoh.inference.fit import Fit
 from torchkoh.inference.session import Draws, Sampler, Session
 from torchkoh.posterior.posterior import Posterior
 from torchkoh.posterior.problem import Problem, scales_of
@@ -80,13 +81,13 @@ def _calls(problem: Problem) -> tuple[int, int]:
     return rows // sum(map(len, grids)) * len(grids), len(grids)
 
 
-def _narrowed(runs: Runs, region: Region | None) -> Runs:
+def _narrowed(runs: Runs, region: Region | None, multiple: int) -> Runs:
     """Nothing is ruled out unless that frees the surrogate of some runs."""
     if region is None:
         return runs
     narrowed, run_of_rows = replace(runs, region=region), runs.run_of_rows
     radii = region.radius(narrowed.bounded(runs.parameters))
-    least = (_RUNS_PER_DIMENSION if runs.gridded else _POINTS_KEPT_PER_DIMENSION) * (_dimension(runs) + 1)
+    least = multiple * (_RUNS_PER_DIMENSION if runs.gridded else _POINTS_KEPT_PER_DIMENSION) * (_dimension(runs) + 1)
     ordered = np.sort(radii[np.unique(run_of_rows, return_index=True)[1]])
     used = radii <= max(_REACH, ordered[:least][-1]) * (1 + 1e-9)
     enough = (~np.isnan(runs.outputs[used])).sum(0).min() >= least / 2
@@ -101,24 +102,34 @@ def _read_with_notes(problem: Problem, table: pd.DataFrame) -> tuple[Runs, list[
     return runs, [*notes, *points_outside(model.inputs, runs, measured, "measurements"), *priors_outside(model, runs)]
 
 
-def _with_more_runs(calibration: Calibration, more: pd.DataFrame, region: Region | None) -> Calibration:
-    problem = calibration._posterior.problem
-    assert problem.runs is not None and problem.surrogate is not None
-    table = table_of_runs(problem.model, problem.runs)
-    stale = {note.code for note in _read_with_notes(problem, table)[1]}
-    runs, notes = _read_with_notes(problem, pd.concat([table, more], ignore_index=True))
-    problem = replace(
-        problem,
-        runs=_narrowed(runs, None if problem.surrogate.fit == "joint" else region),
-        numerics=replace(problem.numerics, basis_share=_BASIS_SHARE),
-    )
+def _refitted(problem: Problem, draft: Fit, runs: Runs) -> Fit:
+    """The draft's draws, beside a surrogate of these runs."""
+    problem = replace(problem, runs=runs, numerics=replace(problem.numerics, basis_share=_BASIS_SHARE))
     own = problem.training
     assert own is not None
     training = training_problem(own.model, own.runs, own.settings, own.numerics, standardize=own.standardize)
+    posterior = Posterior(replace(problem, scales=scales_of(problem.dataset, training)), draft.posterior.device)
+    draws = posterior.space.sample(len(draft.flat), np.random.default_rng(0))
+    for column, name in enumerate(posterior.space.names):
+        if name in draft.names:
+            draws[:, column] = draft.flat[:, draft.names.index(name)]
+    return replace(draft, posterior=posterior, values=draws[None], memory={})
+
+
+def _with_more_runs(calibration: Calibration, draft: Fit, more: pd.DataFrame, region: Region | None) -> Calibration:
+    """Few runs keep the surrogate local, but several modes or a wide region need more. The one that widens less wins."""
+    problem = calibration._posterior.problem
+    assert problem.runs is not None and problem.surrogate is not None
+    table, region = table_of_runs(problem.model, problem.runs), None if problem.surrogate.fit == "joint" else region
+    stale = {note.code for note in _read_with_notes(problem, table)[1]}
+    runs, notes = _read_with_notes(problem, pd.concat([table, more], ignore_index=True))
+    near, wider = (_narrowed(runs, region, multiple) for multiple in (1, 2))
+    best = _refitted(problem, draft, near)
+    if near.used is not None and (wider.used is None or wider.used.sum() > near.used.sum()) and widens(best):
+        wider = replace(near, used=np.ones_like(near.used)) if wider.used is None else wider
+        best = min(best, _refitted(problem, draft, wider), key=lambda own: surrogate_widening(own).max())
     enlarged = copy.copy(calibration)
-    enlarged._posterior = Posterior(
-        replace(problem, scales=scales_of(problem.dataset, training)), calibration._posterior.device
-    )
+    enlarged._posterior = best.posterior
     enlarged._notes = [*(note for note in calibration._notes if note.code not in stale), *notes]
     return enlarged
 
@@ -210,7 +221,7 @@ class Rounds:
                 raise InputError(" ".join(campaign.verdict()))
             causes = [run.cause for run in campaign.runs.values() if run.cause is not None]
             warn(f"{len(causes)} proposed run(s) failed, the first with: {cause}" for cause in causes[:1])
-            calibration = _with_more_runs(calibration, campaign.table(), region)
+            calibration = _with_more_runs(calibration, draft._fit, campaign.table(), region)
         return calibration, number
 
 
