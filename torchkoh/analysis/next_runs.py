@@ -99,7 +99,7 @@ def _parameter_draws(fit: Fit, count: int, generator: np.random.Generator) -> Ar
 
 
 def _precisions(fit: Fit) -> Array:
-    """Those of the noise on the scale of the surrogate's process, (rows, outputs), and zero where nothing was measured."""
+    """Those of the noise on the scale of the surrogate's process, (rows, outputs); zero where not measured."""
     posterior, dataset = fit.posterior, fit.posterior.problem.dataset
     fixed, signal = (
         as_tensor(own.T) for own in (posterior.noise_scales(fit.thinned(500)), np.nan_to_num(dataset.outputs))

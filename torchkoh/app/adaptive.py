@@ -26,18 +26,14 @@ def read_rounds(top: Section, *, runnable: bool) -> Rounds | None:
 
 
 def after_rounds(
-    rounds: Rounds,
-    calibration: Calibration,
-    folder: Path,
-    run: Mapping[str, Any],
-    *,
-    workers: int | None,
-    overwrite: bool,
-    progress: bool,
+    rounds: Rounds, calibration: Calibration, folder: Path, run: Mapping[str, Any], options: Mapping[str, Any]
 ) -> Calibration:
-    """Make or resume the rounds, with the study's own [run] settings. Starting afresh keeps the stored runs."""
-    for own in folder.glob("round-*") if overwrite else ():
+    """Make or resume the rounds with the [run] settings, and the `options` workers, overwrite and progress.
+
+    Starting afresh keeps the stored runs.
+    """
+    for own in folder.glob("round-*") if options["overwrite"] else ():
         if own.name.removeprefix("round-").isdecimal() and (own / "draft").is_dir():
             shutil.rmtree(own)
-    settings = {"method": run["method"], "seed": run.get("seed", 0), "workers": workers, "progress": progress}
-    return rounds.spend(calibration, folder=folder, executor=None, **settings)[0]
+    settings = {"method": run["method"], "seed": run.get("seed", 0), "folder": folder, "executor": None}
+    return rounds.spend(calibration, workers=options["workers"], progress=options["progress"], **settings)[0]

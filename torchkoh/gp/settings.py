@@ -18,6 +18,9 @@ class Unstated(str):
     """A default that the user has not asked for, so that a better one may take its place."""
 
 
+_USUAL_KERNEL = Unstated("matern52")
+
+
 def _check_shared_fields(settings: "Surrogate | Discrepancy", outputs: tuple[str, ...]) -> None:
     owner = settings._owner
     if not any(base.__module__.startswith("gpytorch.kernels") for base in type(settings.kernel).__mro__):
@@ -62,7 +65,7 @@ class Surrogate:
             their own scale. None chooses for each output by leave-one-out.
     """
 
-    kernel: Any = Unstated("matern52")
+    kernel: Any = _USUAL_KERNEL
     ard: bool = True
     outputs: str = "independent"
     fit: str = "auto"

@@ -1,4 +1,4 @@
-"""An emulator that works on the logarithm of some outputs, and answers in the outputs' own units by the delta method."""
+"""An emulator of the logarithm of some outputs, which answers in their own units by the delta method."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

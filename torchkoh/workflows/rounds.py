@@ -117,7 +117,7 @@ def _refitted(problem: Problem, draft: Fit, runs: Runs) -> Fit:
 
 
 def _with_more_runs(calibration: Calibration, draft: Fit, more: pd.DataFrame, region: Region | None) -> Calibration:
-    """Few runs keep the surrogate local, but several modes or a wide region need more. The one that widens less wins."""
+    """Few runs keep the surrogate local, but several modes or a wide region need more. The less widening wins."""
     problem = calibration._posterior.problem
     assert problem.runs is not None and problem.surrogate is not None
     table, region = table_of_runs(problem.model, problem.runs), None if problem.surrogate.fit == "joint" else region

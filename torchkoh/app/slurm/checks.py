@@ -24,6 +24,8 @@ def calibration_folders(study: Study, seeds: int, active: Sequence[Job]) -> dict
         if seeded and not single:
             raise InputError(f"{study.directory} holds several seeds. Submit with their number, {elsewhere}.")
         return {None: study.directory}
+    if study.rounds is not None:
+        raise InputError("Several seeds cannot share the rounds of [adaptive]. Submit one, or remove that table.")
     if single or (not seeded and (study.directory / RESULT).exists()):
         raise InputError(
             f"{study.directory} holds a single calibration, which merged seeds would replace. Move it, {elsewhere}."
@@ -52,7 +54,7 @@ def check_calibration(study: Study, folders: dict[int | None, Path]) -> None:
     if not calibration.names:
         raise InputError("Every unknown is fixed, so there is nothing to infer. Give a parameter a prior.")
     sampler = choose_sampler(study._run["method"])
-    for seed, folder in folders.items():
+    for seed, folder in folders.items() if study.rounds is None else ():  # Rounds still change the runs.
         if (folder / STATEMENT).exists() or (folder / RESULT).exists():
             stated = run_settings(sampler, study._run.get("ess"), study.seed if seed is None else seed)
             RunDirectory(folder, calibration._posterior, stated, overwrite=False).close()

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchkoh.app.adaptive import after_rounds, read_rounds
 from torchkoh.app.keys import TOP_SHORT_FORMS, TOP_VALUES, Section, StudyError, require_text
 from torchkoh.app.study import settings as study_settings
 from torchkoh.app.study.model import StatedModel
@@ -16,7 +17,7 @@ from torchkoh.app.study.settings import StatedDesign, StatedTable
 from torchkoh.calibration import Calibration
 from torchkoh.data.spreadsheet import write_table
 from torchkoh.data.table import Table
-from torchkoh.errors import InputError, alert, require_count, require_flag
+from torchkoh.errors import InputError, require_count, require_flag
 from torchkoh.files import as_path
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model
@@ -26,7 +27,7 @@ from torchkoh.result import Result
 
 VERSION = 1
 MOST_BYTES = 1_000_000
-_KEYS = (*TOP_VALUES, "model", "parameters", *TOP_SHORT_FORMS, "run", *study_settings.ENGINES, "slurm")
+_KEYS = (*TOP_VALUES, "model", "parameters", *TOP_SHORT_FORMS, "run", "adaptive", *study_settings.ENGINES, "slurm")
 
 
 class Study:
@@ -65,6 +66,7 @@ class Study:
             raise top.error("model", "Give the model's file, formula or command here, or its runs in simulations.file.")
         if self._simulations is not None and surrogate is False:
             raise top.error("surrogate", "A command or a set of runs needs a surrogate. Remove surrogate = false.")
+        self.rounds = read_rounds(top, runnable=self._simulations is not None and source is not None)
 
     def __repr__(self) -> str:
         return f"<Study {self.path}>"
@@ -87,12 +89,11 @@ class Study:
     @property
     def makes_runs(self) -> bool:
         """Whether the study runs its model over a design, to train a surrogate."""
-        designed = isinstance(self._simulations, StatedDesign) and self._stated_model.source is not None
-        return designed and not self._wants_curves
+        return isinstance(self._simulations, StatedDesign) and self._stated_model.source is not None
 
     @property
     def _wants_curves(self) -> bool:
-        """Whether a run is a whole curve. The calibration makes those itself, since a stored run is one point."""
+        """Whether a run is a whole curve."""
         return getattr(self._settings.get("surrogate"), "outputs", None) == "basis" and bool(self.model().inputs)
 
     @property
@@ -110,19 +111,13 @@ class Study:
         model = self.model()
         if model._inputs_open:
             raise self._top.error("model.inputs", 'A design needs the names of the inputs, as in inputs = ["h"].')
-        if self._wants_curves:
-            raise self._top.error(
-                "surrogate.outputs",
-                "A basis surrogate needs each parameter set on one grid, which a design of points does not give. Let "
-                "`torchkoh run` make the curves, or name a table of them in simulations.file.",
-            )
         stated = self._simulations if isinstance(self._simulations, StatedDesign) else StatedDesign()
         runs = stated.runs if runs is None else runs
         experiments = self._experiments.read()
         sd_columns = noise_columns(noise_by_output(self._settings["noise"], model.outputs))
         try:
             experiments = experiments.named([*model.inputs, *model.outputs, *sd_columns])
-            return design(model, experiments, runs, method=stated.method, seed=stated.seed)
+            return design(model, experiments, runs, method=stated.method, seed=stated.seed, curves=self._wants_curves)
         except InputError as error:
             raise self._placed(error, {"experiments": experiments}, "simulations") from error
 
@@ -164,13 +159,6 @@ class Study:
         runs: Any = None
         if isinstance(self._simulations, StatedTable):
             runs = tables["simulations"] = self._simulations.read()
-        elif self._simulations is not None and self._wants_curves:
-            runs = self._simulations.runs
-            if self._simulations != StatedDesign(runs):
-                alert(
-                    "simulations.method, seed and workers are ignored: a basis surrogate makes its curves in this "
-                    "process, on a Latin hypercube. Remove them, or name a table of curves in simulations.file."
-                )
         elif self._simulations is not None:
             runs = self.simulate(progress=progress)
         try:
@@ -193,7 +181,15 @@ class Study:
         """
         given: dict[str, Any] = {"seed": seed, "max_seconds": max_seconds}
         settings = self._run | {name: value for name, value in given.items() if value is not None}
-        return self.calibration(progress=progress).run(
+        calibration = self.calibration(progress=progress)
+        if self.rounds is not None:
+            options = {
+                "workers": getattr(self._simulations, "workers", None),
+                "overwrite": overwrite,
+                "progress": progress,
+            }
+            calibration = after_rounds(self.rounds, calibration, self.directory, self._run, options)
+        return calibration.run(
             **settings, directory=directory or self.directory, overwrite=overwrite, progress=progress
         )
 
