@@ -13,7 +13,19 @@ import torchkoh as koh
 from torchkoh.app.command_line import main
 from torchkoh.inference.session import Session
 
-COMMANDS = ("init", "run", "report", "predict", "sensitivity", "design", "simulate", "submit", "status")
+COMMANDS = (
+    "init",
+    "run",
+    "report",
+    "predict",
+    "exceedance",
+    "prior-predict",
+    "sensitivity",
+    "design",
+    "simulate",
+    "submit",
+    "status",
+)
 
 
 def append(text):
@@ -141,6 +153,19 @@ def test_bad_input_gets_one_plain_message(starter, capsys, name, text, message):
     assert main(["run"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_a_long_run_says_so_before_it_starts_and_without_python(starter, monkeypatch, capsys):
+    monkeypatch.setattr("torchkoh.model.probing.LONG_SECONDS", -1e9)
+    heard = []
+
+    def run(*_, **__):
+        heard.append(capsys.readouterr().err)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(koh.Calibration, "run", run)
+    assert main(["run", "--quiet"]) == 130
+    assert 'as in simulations = 100, or method = "vbmc" under [run]' in heard[0]
 
 
 def test_commands_that_lack_something_say_what_to_do(starter, capsys):
