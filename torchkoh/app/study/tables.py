@@ -64,14 +64,6 @@ def _from_starts(tables: Sequence[Table], name: str, unit: str, group: str | Non
     return counted
 
 
-def on_own_clocks(tables: list[Table], inputs: Sequence[str], group: str | None) -> list[Table]:
-    """The tables with their inputs as the model gets them under origin = "group"."""
-    for name in inputs:
-        if (coding := coding_of(tables, name, inputs)) is not None and coding.kind != "text":
-            tables = _from_starts(tables, name, "seconds", group)
-    return tables
-
-
 class StatedTable:
     """Files, and the options with which to read them.
 
