@@ -181,3 +181,21 @@ def surrogate_findings(fit: Fit, shares: pd.Series) -> list[Finding]:
         f"{shares[limiting].max():.0%} of the predictive variance. The intervals allow for that."
     )
     return [*found, Finding("few_runs", "note", text)]
+
+
+def surrogate_first(fit: Fit, findings: list[Finding]) -> list[Finding]:
+    """Put a pattern in the residuals down to a surrogate of curves that widens the posterior, and not to the model.
+
+    Along many values, the fit moves far to where such a surrogate's error can pass for whatever is missing.
+    """
+    wide = any(
+        own.code == "few_runs" and max(own.facts.get("widening", {}).values(), default=1) >= _WIDE for own in findings
+    )
+    rest = [own for own in findings if own.code != "pattern"]
+    if not wide or not fit.posterior.problem.basis or len(rest) == len(findings):
+        return findings
+    text = (
+        "The surrogate is too rough to tell its own error from the pattern that the residuals show, so the estimates "
+        "may be much further from those of the model itself than their intervals say. More runs are needed first."
+    )
+    return [_wanting_runs("surrogate_misfit", "problem", text), *rest]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torchkoh.analysis.identifiability import identifiability_findings
 from torchkoh.analysis.leave_one_out import predictive_findings
 from torchkoh.analysis.residuals import residual_findings
-from torchkoh.analysis.surrogate_checks import surrogate_findings
+from torchkoh.analysis.surrogate_checks import surrogate_findings, surrogate_first
 from torchkoh.analysis.variance_shares import typical_shares
 from torchkoh.findings import Finding, caution
 from torchkoh.inference.fit import Fit, remembered
@@ -52,7 +52,7 @@ class Verdict:
 
 
 def judge(fit: Fit) -> Verdict:
-    return Verdict(tuple(finding.worded_for(fit.audience) for finding in _findings(fit)))
+    return Verdict(tuple(finding.worded_for(fit.audience) for finding in surrogate_first(fit, _findings(fit))))
 
 
 @remembered
