@@ -33,6 +33,7 @@ def test_each_cluster_gets_an_ellipsoid():
     assert region.radius(region.sample(100, generator)).max() <= 1 + 1e-9
 
 
+@pytest.mark.slow
 def test_rounds_find_both_modes_and_keep_the_posterior_out_of_the_rest(tmp_path):
     def wave(x, a):
         return np.sin(3 * a**2 * x)
@@ -52,6 +53,16 @@ def test_rounds_find_both_modes_and_keep_the_posterior_out_of_the_rest(tmp_path)
     outside = torch.tensor([[-1.4], [0.0], [2.0]], dtype=torch.float64)
     assert (loaded._fit.posterior.emulator.respond(outside).log_density < -100).all()
     assert "not ruled out" in loaded._fit.posterior.emulator.description and loaded.figure("region").axes
+
+
+def test_a_pattern_under_a_rough_surrogate_is_put_down_to_it():
+    model = koh.Model(lambda x, a: a * x, parameters={"a": U(0, 4)}, history=False)
+    x = np.linspace(0, 1, 60)
+    settings = koh.Surrogate(outputs="basis", kernel="expo", priors={"length_theta": 0.2, "sd": 1.0})
+    data = {"x": x, "y": noisy(2 * x + 0.05 * np.sin(12 * x), 0.005)}
+    verdict = run(koh.Calibration(model, data, simulations=8, surrogate=settings), ess=200).verdict()
+    codes = [finding.code for finding in verdict.findings]
+    assert codes[0] == "surrogate_misfit" and "pattern" not in codes and not verdict.trustworthy
 
 
 @pytest.mark.parametrize("curves", [True, False])

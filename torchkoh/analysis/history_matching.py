@@ -60,7 +60,7 @@ def allowed(fit: Fit, sets: Array) -> Array:
     model, runs = fit.posterior.problem.model, fit.posterior.problem.runs
     assert runs is not None
     columns = dict(model.parameters) | dict(zip(runs.varied, sets.T, strict=True))
-    return model._allows(np.column_stack([np.broadcast_to(own, len(sets)) for own in columns.values()]))
+    return model._allows(np.column_stack([np.broadcast_to(np.asarray(own), len(sets)) for own in columns.values()]))
 
 
 def _subset_simulation(excess: Callable[[Array], Array], points: Array, generator: np.random.Generator) -> Array:

@@ -31,6 +31,9 @@ _GAIN, _SPAN = 0.2, 10.0
 output's values differ by this factor."""
 _JOINT_GAIN, _JOINT_SPAN = 1.0, 100.0
 """The same where a logarithm would cost a joint fit."""
+_ERROR_SHARE = 0.5
+"""A logarithm must also cut the error in the output's units to this share. The delta method understates large errors,
+so accuracy at tiny values alone does not pay for it."""
 _DEGREES = 4
 """Those of the Student-t that scores the errors, so that no single run decides."""
 
@@ -65,6 +68,10 @@ def _scores(emulator: RunsEmulator) -> Array:
     return np.array(scores)
 
 
+def _errors(emulator: RunsEmulator) -> Array:
+    return np.array([np.linalg.norm(own.errors) for own in emulator.left_out(as_tensor(np.zeros((1, 0))))])
+
+
 def _kernel_score(emulator: RunsEmulator) -> float:
     """That of the process itself, since the truncation of a trial's basis would drown it."""
     inner = emulator.inner or emulator
@@ -88,6 +95,7 @@ def _choose(problem: TrainingProblem, sites: int) -> Prepared:
         tried = tuple(np.flatnonzero(wide).tolist())
         trials = {own: _trial(problem, None, own) for own in ((), tried)}
         gains = _scores(trials[tried]) - _scores(trials[()])
+        wide &= _errors(trials[tried]) < _ERROR_SHARE * _errors(trials[()])
         logged = tuple(np.flatnonzero(wide & (gains > (_JOINT_GAIN if joint else _GAIN))).tolist())
         best = trials.get(logged)
     if joint and not logged:

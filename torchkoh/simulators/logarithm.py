@@ -64,6 +64,8 @@ class _ExponentialField(Field):
 class LogEmulator(RunsEmulator):
     """Its error is not spanned by fixed functions, even for a curve, so only a dense solver takes it."""
 
+    inner: RunsEmulator
+
     def __init__(
         self, problem: TrainingProblem, inner: RunsEmulator, logged: Sequence[int], device: torch.device
     ) -> None:

@@ -215,7 +215,7 @@ class Rounds:
                 raise InputError(
                     f"{own / 'proposed.csv'} holds {held} runs. Set runs_per_round to that, or use another directory."
                 )
-            campaign = Campaign(model, design, folder and open_store(folder / "runs"), retry_failed=False)
+            campaign = Campaign(model, design, open_store(folder / "runs") if folder else None, retry_failed=False)
             campaign.complete(executor, workers, progress=progress)
             if campaign.unmade:  # They would pass for failed. A round may fail entirely, though.
                 raise InputError(" ".join(campaign.verdict()))
