@@ -46,6 +46,11 @@ class Runs:
         """The number of each row's run, where all the rows of a parameter set's curves count as one."""
         return distinct_rows(self.parameters)[1] if self.gridded else np.arange(len(self.outputs))
 
+    @property
+    def dimension(self) -> int:
+        """That of the surrogate's process."""
+        return len(self.varied) + (0 if self.gridded else self.inputs.shape[1])
+
     def only(self, rows: Array) -> "Runs":
         kept = {name: getattr(self, name)[rows] for name in ("inputs", "parameters", "outputs")}
         return replace(self, used=None, **kept)

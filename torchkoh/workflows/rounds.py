@@ -66,10 +66,6 @@ class _Draft(Sampler):
         return Draws(points, problems=["This draft serves only to place runs."])
 
 
-def _dimension(runs: Runs) -> int:
-    return len(runs.varied) + (0 if runs.gridded else runs.inputs.shape[1])
-
-
 def _calls(problem: Problem) -> tuple[int, int]:
     """How many calls of the model the runs have taken, and how many one more takes."""
     from torchkoh.analysis.next_runs import calls_of_a_curve  # Only a surrogate needs GPyTorch.
@@ -87,7 +83,7 @@ def _narrowed(runs: Runs, region: Region | None, multiple: int) -> Runs:
         return runs
     narrowed, run_of_rows = replace(runs, region=region), runs.run_of_rows
     radii = region.radius(narrowed.bounded(runs.parameters))
-    least = multiple * (_RUNS_PER_DIMENSION if runs.gridded else _POINTS_KEPT_PER_DIMENSION) * (_dimension(runs) + 1)
+    least = multiple * (_RUNS_PER_DIMENSION if runs.gridded else _POINTS_KEPT_PER_DIMENSION) * (runs.dimension + 1)
     ordered = np.sort(radii[np.unique(run_of_rows, return_index=True)[1]])
     used = radii <= max(_REACH, ordered[:least][-1]) * (1 + 1e-9)
     enough = (~np.isnan(runs.outputs[used])).sum(0).min() >= least / 2
@@ -175,7 +171,7 @@ class Rounds:
     def _count(self, problem: Problem, number: int) -> int:
         """How many runs round `number` may make."""
         assert problem.runs is not None
-        count, (made, each) = self.runs_per_round or _RUNS_PER_DIMENSION * _dimension(problem.runs), _calls(problem)
+        count, (made, each) = self.runs_per_round or _RUNS_PER_DIMENSION * problem.runs.dimension, _calls(problem)
         if number == (self.rounds or (None if self.max_calls else _MOST_ROUNDS)):
             return 0
         return count if self.max_calls is None else max(min(count, (self.max_calls - made) // each), 0)
