@@ -99,6 +99,7 @@ def _choose(problem: TrainingProblem, sites: int) -> Prepared:
         gains = _scores(trials[tried]) - _scores(trials[()])
         wide &= _errors(trials[tried]) < _ERROR_SHARE * _errors(trials[()])
         logged = tuple(np.flatnonzero(wide & (gains > (_JOINT_GAIN if joint else _GAIN))).tolist())
+        logged = () if runs.gridded and logged != tried else logged  # A shared basis was tried only for all of them.
         best = trials.get(logged)
     if joint and not logged:
         return Prepared(fit="joint")
