@@ -34,8 +34,6 @@ _JOINT_GAIN, _JOINT_SPAN = 1.0, 100.0
 _ERROR_SHARE = 0.5
 """A logarithm must also cut the error in the output's units to this share. The delta method understates large errors,
 so accuracy at tiny values alone does not pay for it."""
-_SMOOTH_RUNS = 15
-"""For each dimension. With fewer, "sqexp" is overconfident in the corners, where no narrowed posterior lies."""
 _DEGREES = 4
 """Those of the Student-t that scores the errors, so that no single run decides."""
 
@@ -106,9 +104,7 @@ def _choose(problem: TrainingProblem, sites: int) -> Prepared:
     if not isinstance(settings.kernel, Unstated):
         return Prepared(fit="modular", logged=logged)
     usual = _kernel_score(best or _trial(problem, None, logged))
-    dense = runs.region is not None or runs.run_of_rows.max() + 1 >= _SMOOTH_RUNS * runs.dimension
-    rivals = ("sqexp", "matern32") if dense else ("matern32",)
-    better = (own for own in rivals if _kernel_score(_trial(problem, own, logged)) > usual + _GAIN)
+    better = (own for own in ("sqexp", "matern32") if _kernel_score(_trial(problem, own, logged)) > usual + _GAIN)
     return Prepared(fit="modular", kernel=next(better, str(settings.kernel)), logged=logged)
 
 
