@@ -208,7 +208,8 @@ def points_of(model: Model, design: pd.DataFrame) -> list[Point]:
 def with_outputs(model: Model, design: pd.DataFrame, runs: Sequence[Run | None]) -> pd.DataFrame:
     """The design with the outputs of a run for each of its points."""
     values = np.full((len(model.outputs), len(design)), np.nan)
-    for rows, run in zip(curve_rows(model, design) or list(np.arange(len(design))), runs, strict=True):
+    places: Sequence[Any] = curve_rows(model, design) or range(len(design))
+    for rows, run in zip(places, runs, strict=True):
         for column, name in zip(values, model.outputs, strict=True):
             column[rows] = np.array(run.outputs.get(name) if run else None, float)
     return pd.concat([design, pd.DataFrame(values.T, columns=list(model.outputs), index=design.index)], axis=1)
