@@ -32,6 +32,9 @@ def assert_as_stored(result, expected):
     assert (result.converged, result.warnings) == (expected["converged"], expected["warnings"])
     # The release did not check a known covariance. That of the stored case is far smoother than its noise.
     level = "problem" if result._fit.posterior.problem.observation.known else expected["verdict"]
+    # Nor did it say how much a surrogate widens the posterior.
+    if {finding.code for finding in result.verdict().findings if finding.level != "note"} == {"few_runs"}:
+        level = "caution"
     assert (result.verdict().level, result.log_evidence) == (level, expected["log_evidence"])
 
 

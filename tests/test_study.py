@@ -58,14 +58,12 @@ def test_a_file_and_a_formula_state_the_same_picklable_model(folder):
         assert density.item() == pytest.approx(-np.log(2 * np.pi))
 
 
-@pytest.mark.parametrize("setting", [{"method": "sobol"}, {"seed": 3}, {"workers": 2}])
-def test_a_basis_study_says_which_settings_it_ignores(folder, setting, recwarn):
+@pytest.mark.parametrize("setting", [{"method": "sobol", "seed": 3}])
+def test_a_basis_study_stores_a_run_for_each_curve(folder, setting):
     basis = BASE | {"surrogate": {"outputs": "basis"}, "noise": 0.1}
-    plain = parse_study(basis | {"simulations": {"runs": 12}}, folder).calibration()
-    assert not any("ignored" in str(warning.message) for warning in recwarn)
-    with pytest.warns(koh.CalibrationWarning, match="method, seed and workers are ignored"):
-        warned = parse_study(basis | {"simulations": {"runs": 12} | setting}, folder).calibration()
-    assert warned.names == plain.names
+    study = parse_study(basis | {"simulations": {"runs": 6, "workers": 1} | setting}, folder)
+    assert study.calibration(progress=False)._posterior.problem.runs.gridded
+    assert len(list(study.runs_directory.glob("records/*.json"))) == 6
 
 
 @pytest.mark.parametrize(

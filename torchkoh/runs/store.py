@@ -12,7 +12,7 @@ from torchkoh.errors import InputError
 from torchkoh.files import as_path, write_text
 from torchkoh.locks import BRIEF_SECONDS, locked
 from torchkoh.runs.identity import difference, identify
-from torchkoh.runs.outcomes import Point, Run, RunInterruptedError, SetupError
+from torchkoh.runs.outcomes import Outputs, Point, Run, RunInterruptedError, SetupError, curve_length
 
 if TYPE_CHECKING:
     from torchkoh.model.definition import Model
@@ -24,9 +24,15 @@ _WAIT_IN_RUNS, _LEAST_WAIT_SECONDS = 10, 3600.0
 """Another process's run is awaited for so many times the longest stored one, and for at least so long."""
 
 
+def _exact(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_exact, value))
+    return {"text": value} if isinstance(value, str) else (float(value) + 0.0).hex()
+
+
 def key_of(point: Point) -> str:
     """Name a run by its exact values, in whatever order. Stored runs are found by this, so it can never change."""
-    text = json.dumps(sorted((name, (float(value) + 0.0).hex()) for name, value in point.items()))
+    text = json.dumps(sorted((name, _exact(value)) for name, value in point.items()))
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
@@ -52,7 +58,14 @@ def _write(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def _as_run(content: Any, key: str) -> Run:
-    point, outputs = ({name: float(value) for name, value in content[part].items()} for part in ("point", "outputs"))
+    point = {name: tuple(value) if isinstance(value, list) else value for name, value in content["point"].items()}
+    rows = curve_length(point)
+    outputs: Outputs = {
+        name: [None if own is None else float(own) for own in value] if rows else float(value)
+        for name, value in content["outputs"].items()
+    }
+    if rows and any(len(value) != rows for value in outputs.values()):
+        raise ValueError(key)
     if key_of(point) != key or not (isinstance(content["cause"], str) or (content["cause"] is None and outputs)):
         raise ValueError(key)
     return Run(point, outputs, content["cause"], content["seconds"])
