@@ -10,17 +10,18 @@ from typing import Any
 import pandas as pd
 
 from torchkoh.analysis.questions import derived_table
+from torchkoh.app.adaptive import after_rounds, read_rounds
 from torchkoh.app.keys import TOP_SHORT_FORMS, TOP_VALUES, Section, StudyError, require_text
 from torchkoh.app.study import settings as study_settings
 from torchkoh.app.study.model import StatedModel
 from torchkoh.app.study.quantities import read_derived
 from torchkoh.app.study.settings import StatedDesign
-from torchkoh.app.study.tables import StatedTable, on_own_clocks
+from torchkoh.app.study.tables import StatedTable
 from torchkoh.calibration import Calibration
 from torchkoh.data.experiments import Experiments
 from torchkoh.data.inputs import with_codings
 from torchkoh.data.spreadsheet import write_table
-from torchkoh.errors import InputError, alert, require_count, require_flag
+from torchkoh.errors import InputError, require_count, require_flag
 from torchkoh.files import as_path
 from torchkoh.findings import Audience
 from torchkoh.gp.settings import Discrepancy, Surrogate
@@ -31,7 +32,17 @@ from torchkoh.result import Result
 
 VERSION = 1
 MOST_BYTES = 1_000_000
-_KEYS = (*TOP_VALUES, "model", "parameters", *TOP_SHORT_FORMS, "derive", "run", *study_settings.ENGINES, "slurm")
+_KEYS = (
+    *TOP_VALUES,
+    "model",
+    "parameters",
+    *TOP_SHORT_FORMS,
+    "derive",
+    "run",
+    "adaptive",
+    *study_settings.ENGINES,
+    "slurm",
+)
 _SIGNS = {"discrepancy.envelope": "The envelope", "group": "group='specimen'"}
 """For some keys, words by which the library's messages show that they are about them."""
 
@@ -83,6 +94,7 @@ class Study:
             )
         if self._simulations is not None and surrogate is False:
             raise top.error("surrogate", "A command or a set of runs needs a surrogate. Remove surrogate = false.")
+        self.rounds = read_rounds(top, runnable=self._simulations is not None and source is not None)
 
     def __repr__(self) -> str:
         return f"<Study {self.path}>"
@@ -106,12 +118,11 @@ class Study:
     @property
     def makes_runs(self) -> bool:
         """Whether the study runs its model over a design, to train a surrogate."""
-        designed = isinstance(self._simulations, StatedDesign) and self._stated_model.source is not None
-        return designed and not self._wants_curves
+        return isinstance(self._simulations, StatedDesign) and self._stated_model.source is not None
 
     @property
     def _wants_curves(self) -> bool:
-        """Whether a run is a whole curve. The calibration makes those itself, since a stored run is one point."""
+        """Whether a run is a whole curve."""
         return getattr(self._settings.get("surrogate"), "outputs", None) == "basis" and bool(self.model().inputs)
 
     @property
@@ -138,21 +149,22 @@ class Study:
         model = self.model()
         if model._inputs_open:
             raise self._top.error("model.inputs", 'A design needs the names of the inputs, as in inputs = ["h"].')
-        if self._wants_curves:
-            raise self._top.error(
-                "surrogate.outputs",
-                "A basis surrogate needs each parameter set on one grid, which a design of points does not give. Let "
-                "`torchkoh run` make the curves, or name a table of them in simulations.file.",
-            )
         stated = self._simulations if isinstance(self._simulations, StatedDesign) else StatedDesign()
         runs = stated.runs if runs is None else runs
         experiments = self._experiments.read()
         sd_columns = noise_columns(noise_by_output(self._settings["noise"], model.outputs))
         try:
             tables = Experiments.of(experiments).named([*model.inputs, *model.outputs, *sd_columns]).tables
-            if self._settings["origin"] == "group":
-                tables = on_own_clocks(tables, model.inputs, self._settings["group"])
-            return design(model, tables if len(tables) > 1 else tables[0], runs, method=stated.method, seed=stated.seed)
+            groups = {name: self._settings[name] for name in ("group", "origin")}
+            return design(
+                model,
+                tables if len(tables) > 1 else tables[0],
+                runs,
+                method=stated.method,
+                seed=stated.seed,
+                curves=self._wants_curves,
+                **groups,
+            )
         except InputError as error:
             raise self._placed(error, {"experiments": experiments}, "simulations") from error
 
@@ -195,13 +207,6 @@ class Study:
         runs: Any = None
         if isinstance(self._simulations, StatedTable):
             runs = tables["simulations"] = self._simulations.read()
-        elif self._simulations is not None and self._wants_curves:
-            runs = self._simulations.runs
-            if self._simulations != StatedDesign(runs):
-                alert(
-                    "simulations.method, seed and workers are ignored: a basis surrogate makes its curves in this "
-                    "process, on a Latin hypercube. Remove them, or name a table of curves in simulations.file."
-                )
         elif self._simulations is not None:
             runs = self.simulate(progress=progress)
         try:
@@ -224,7 +229,15 @@ class Study:
         """
         given: dict[str, Any] = {"seed": seed, "max_seconds": max_seconds}
         settings = self._run | {name: value for name, value in given.items() if value is not None}
-        result = self.calibration(progress=progress).run(
+        calibration = self.calibration(progress=progress)
+        if self.rounds is not None:
+            options = {
+                "workers": getattr(self._simulations, "workers", None),
+                "overwrite": overwrite,
+                "progress": progress,
+            }
+            calibration = after_rounds(self.rounds, calibration, self.directory, self._run, options)
+        result = calibration.run(
             **settings, directory=directory or self.directory, overwrite=overwrite, progress=progress
         )
         return self.adopt(result)
