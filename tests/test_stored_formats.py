@@ -75,7 +75,7 @@ def test_the_schema_has_every_field_and_every_family():
 def test_a_result_keeps_the_constants_with_which_it_was_made(monkeypatch, tmp_path):
     other = partial(Numerics, basis_share=0.9, basis_directions=2, noise_floor=0.1)
     with monkeypatch.context() as patch:
-        patch.setattr("torchkoh.posterior.problem.Numerics", other)
+        patch.setattr("torchkoh.posterior.building.Numerics", other)
         result = RESULTS["B-basis"]().run(ess=400, seed=0, progress=False)
     result.save(tmp_path / "result.nc")
     assert "error has 2 direction(s)" in " ".join(result.report().split())

@@ -32,10 +32,10 @@ from torchkoh.inference.running import choose_sampler, run_sampler, run_settings
 from torchkoh.inference.session import Sampler, Session, Update
 from torchkoh.model.definition import Model
 from torchkoh.parameters.prior import Prior
+from torchkoh.posterior.building import build_problem
 from torchkoh.posterior.density import Density
 from torchkoh.posterior.device_choice import on_suitable_device
 from torchkoh.posterior.posterior import Posterior
-from torchkoh.posterior.problem import build_problem
 from torchkoh.reporting.progress import Progress
 from torchkoh.result import Result
 from torchkoh.simulators.statement import Fitted

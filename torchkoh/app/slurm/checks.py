@@ -11,7 +11,7 @@ from torchkoh.app.slurm.seeds import held_seeds, seed_folder
 from torchkoh.app.study.study import Study
 from torchkoh.errors import InputError
 from torchkoh.inference.running import choose_sampler, run_settings
-from torchkoh.posterior.problem import build_problem
+from torchkoh.posterior.building import build_problem
 from torchkoh.storage.directory import RESULT, STATEMENT, RunDirectory
 
 
