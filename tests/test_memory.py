@@ -130,3 +130,10 @@ def test_settings_that_an_ode_would_take_for_a_forcing_get_a_warning():
 
     assert "one setting at a time" in notes(heat=[1, 2])[0]
     assert not notes(heat=[1.5, 1.5]) and not notes(heat=[1, 2], id=["a", "b"])
+
+
+def test_an_ode_has_memory_though_only_a_short_test_is_forced():
+    model = koh.Model(koh.ODE(lambda y, k, heat: {"y": -k * heat * y}, initial={"y": 1.0}), parameters={"k": 1.0})
+    data = pd.DataFrame({"t": [1.0, 2, 3, 1, 2], "heat": [1, 1, 1, 1, 2], "id": list("aaabb"), "y": np.arange(5) / 9})
+    assert koh.Calibration(model, data, group="id").model.history
+    assert koh.Calibration(model, data[:3], group="id").model.history is False

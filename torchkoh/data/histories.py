@@ -57,7 +57,7 @@ def shows_memory(model: Model, table: Table) -> bool:
     longest = inputs[max(_sets(model, table), key=len)]
     if len(longest) > 1 and HISTORY in (table.names or ()) and len(distinct_rows(longest)[0]) < len(longest):
         return True
-    rows = longest if len(longest) > 1 or hasattr(model.function, "_has_memory") else inputs
+    rows = longest if len(longest) > 1 or model._equations is not None else inputs
     return has_memory(model, rows[np.isfinite(rows).all(1)], 1)
 
 

@@ -112,3 +112,10 @@ def has_memory(model: Model, inputs: Array, trials: int) -> bool:
     trial, sets = MemoryTrial(model, inputs), model._trial_sets(7)
     central = np.abs(sets.argsort(0).argsort(0) - len(sets) // 2).sum(1).argsort(kind="stable")
     return any(trial.shows_memory(inputs[-1], own) for own in sets[central[:trials]])
+
+
+def with_known_memory(model: Model, histories: Sequence[Array]) -> Model:
+    """Settle whether it has memory, if its function can say so without being run, as an ODE can."""
+    if model.history is None and model._equations is not None:
+        return model._with(history=any(has_memory(model, own, 1) for own in histories))
+    return model

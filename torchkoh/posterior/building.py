@@ -19,7 +19,7 @@ from torchkoh.errors import InputError, is_number, listing, require_choice, requ
 from torchkoh.findings import Finding, caution
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model, require_model
-from torchkoh.model.memory import has_memory, is_timed
+from torchkoh.model.memory import has_memory, is_timed, with_known_memory
 from torchkoh.numerics import Numerics
 from torchkoh.observations.noise import (
     Noise,
@@ -105,9 +105,11 @@ def _runs(
         table, longest = as_table(simulations, "simulations"), max(dataset.histories, key=len)
         if model.history is None:
             # Runs are given so that the function need not be called, so it is tried only if they are whole curves.
-            asked = hasattr(model.function, "_has_memory") or (surrogate.outputs == "basis" and not is_timed(longest))
-            found = holds_histories(model, table, dataset.histories) or (asked and has_memory(model, longest, 1))
-            model = model._with(history=found)
+            asked = surrogate.outputs == "basis" and not is_timed(longest)
+            found = with_known_memory(model, dataset.histories).history or holds_histories(
+                model, table, dataset.histories
+            )
+            model = model._with(history=found or (asked and has_memory(model, longest, 1)))
         surrogate = for_histories(surrogate) if model.history and model.inputs else surrogate
     runs, notes = checked_runs(model, table, surrogate)
     if model.history and not runs.histories and not all(is_timed(own) or len(own) == 1 for own in dataset.histories):
@@ -162,6 +164,7 @@ def build_problem(
         Envelope(discrepancy.envelope, model, dataset.inputs)
     runs, training, numerics, notes = None, None, Numerics(), _table_warnings(model, tables.tables[0], dataset)
     if surrogate is None:
+        model = with_known_memory(model, dataset.histories)
         model = model._with(history=has_memory(model, max(dataset.histories, key=len), _MEMORY_TRIALS))
     else:
         if discrepancy is not None and not isinstance(simulations, Table) and "length[path]" not in discrepancy.priors:

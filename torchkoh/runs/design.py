@@ -17,7 +17,7 @@ from torchkoh.data.runs import HISTORY, shown_in_runs, with_complex_outputs
 from torchkoh.data.scaling import distinct_rows, rows_by_group
 from torchkoh.errors import InputError, listing, require_choice
 from torchkoh.model.definition import LEAST_SHARE, Model, require_model
-from torchkoh.model.memory import has_memory
+from torchkoh.model.memory import has_memory, with_known_memory
 from torchkoh.runs.outcomes import Point, Run
 
 METHODS = ("latin", "sobol", "halton")
@@ -74,16 +74,9 @@ def along_histories(model: Model, histories: Sequence[Array], sets: Array) -> pd
     return pd.DataFrame(columns)
 
 
-def with_known_memory(model: Model, dataset: Dataset) -> Model:
-    """Settle whether it has memory, if its function can say so without being run, as an ODE can."""
-    if model.history is None and hasattr(model.function, "_has_memory"):
-        return model._with(history=any(has_memory(model, own, 1) for own in dataset.histories))
-    return model
-
-
 def curve_calls(model: Model, grid: Array, dataset: Dataset) -> list[Array]:
     """The calls that cover a grid without memory. An ODE would take the settings of several groups for a forcing."""
-    if not hasattr(model.function, "_has_memory") or not has_memory(model._with(history=None), grid, 1):
+    if model._equations is None or not has_memory(model._with(history=None), grid, 1):
         return [grid]
     settings = np.all([np.ptp(own, axis=0) == 0 for own in dataset.histories], axis=0)
     return [grid[rows] for rows in rows_by_group(distinct_rows(grid[:, settings])[1])]
@@ -134,7 +127,7 @@ def read_experiments(
     dataset = Dataset(inputs, np.zeros((len(inputs), len(model.outputs))), None, group or GROUP, labels, members)
     if require_choice("origin", origin, ("all", "group")) == "group":
         model, dataset = with_own_clocks(model, dataset)
-    return with_known_memory(model, dataset), dataset
+    return with_known_memory(model, dataset.histories), dataset
 
 
 def settle_design(model: Model, design: Any) -> tuple[Model, pd.DataFrame]:

@@ -21,7 +21,7 @@ from torchkoh.gp.basis.components import whole_curves
 from torchkoh.gp.hyperparameters import Hyperpriors
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model, require_model
-from torchkoh.model.memory import MemoryTrial
+from torchkoh.model.memory import MemoryTrial, with_known_memory
 from torchkoh.numerics import Numerics
 from torchkoh.parameters.families import HalfNormal
 from torchkoh.parameters.space import ParameterSpace
@@ -113,20 +113,13 @@ def make_runs(model: Model, dataset: Dataset, count: Any, settings: Surrogate) -
     """Run the model over its priors: along whole histories if it has memory, at the distinct inputs for a basis, and
     otherwise over their range. Finding out which takes one more call. Return the model and the settings that fit.
     """
-    from torchkoh.runs.design import (
-        curve_calls,
-        default_runs,
-        latin_hypercube,
-        points_of,
-        with_known_memory,
-        with_texts,
-    )
+    from torchkoh.runs.design import curve_calls, default_runs, latin_hypercube, points_of, with_texts
     from torchkoh.runs.running import run_curves, run_design, run_point, runner_of
 
     if model.function is None:
         raise InputError("A model without a function cannot be run. Give its runs as a table in simulations=...")
     count, longest = default_runs(model) if count is None else count, max(dataset.histories, key=len)
-    model = with_known_memory(model, dataset)
+    model = with_known_memory(model, dataset.histories)
     if model.history and model.inputs:
         return _run_histories(model, dataset, count, settings)
     rehearse(model, settings)
