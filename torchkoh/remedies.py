@@ -122,6 +122,13 @@ REMEDIES = {
         'If each test has a clock of its own, count from its start with origin = "group".',
         "If each test has a clock of its own, count that column from each specimen's start under Data.",
     ),
+    "more_runs": Wordings(
+        "torchkoh.calibrate_adaptively(calibration) makes them where they count; for a model that is run elsewhere, "
+        "torchkoh.propose_runs(result, 10) says where.",
+        "Add the table [adaptive] to the study, or raise its limits, and use `torchkoh run --overwrite`; for a model "
+        "that is run elsewhere, `torchkoh next` says where.",
+        "Raise the number of runs, or upload more of them near this posterior.",
+    ),
     "name_input": Wordings(
         "To use the column, name it in Model(inputs=[...]).",
         "To use the column, name it in inputs under [model].",

@@ -1,7 +1,5 @@
 """Leave-one-out checks of the surrogate, over all runs and where the posterior lies."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import torch
@@ -11,7 +9,7 @@ from torchkoh.analysis.history_matching import plausible
 from torchkoh.analysis.surrogate_error import central, widening
 from torchkoh.arrays import as_array, as_tensor
 from torchkoh.errors import InputError, listing
-from torchkoh.findings import Finding, Level, caution
+from torchkoh.findings import Finding, Level, advised, caution
 from torchkoh.gp.field import Sites
 from torchkoh.inference.fit import Fit, remembered
 
@@ -25,13 +23,6 @@ _SETTLED = 1.002
 """The widening at which rounds end by themselves, where that shift is about 0.06."""
 _STRAY = 0.02
 """The share of the posterior at the region's edge, or of the plausible sets unexplored, that is worth a word."""
-_MORE_RUNS = {
-    "python": "torchkoh.calibrate_adaptively(calibration) makes them where they count; for a model that is run "
-    "elsewhere, torchkoh.propose_runs(result, 10) says where.",
-    "study": "Add the table [adaptive] to the study, or raise its limits, and use `torchkoh run --overwrite`; for a "
-    "model that is run elsewhere, `torchkoh next` says where.",
-    "page": "Raise the number of runs, or upload more of them near this posterior.",
-}
 _REMEDY = "Add runs at parameters drawn from this posterior, and calibrate again"
 
 
@@ -119,11 +110,6 @@ def surrogate_widening(fit: Fit) -> pd.Series:
     return widening(fit, float(np.nanmax([1.0, *_near(fit)["standardized_error"]])) ** 2)
 
 
-def _wanting_runs(code: str, level: Level, text: str, **facts: Any) -> Finding:
-    wordings = {audience: f"{text} {remedy}" for audience, remedy in _MORE_RUNS.items()}
-    return Finding(code, level, wordings.pop("python"), facts, wordings)
-
-
 def _region_findings(fit: Fit) -> list[Finding]:
     runs, emulator, found = fit.posterior.problem.runs, fit.posterior.emulator, []
     assert runs is not None and emulator is not None
@@ -135,13 +121,13 @@ def _region_findings(fit: Fit) -> list[Finding]:
                 f"{share:.0%} of the posterior lies at the edge of the region that earlier runs left plausible, so "
                 "their surrogate ruled out too much. More rounds of runs would move the region."
             )
-            found.append(_wanting_runs("edge_of_region", "problem", text, share=share))
+            found.append(advised("edge_of_region", "problem", text, ["more_runs"], share=share))
     if (share := plausible(fit).unexplored) > _STRAY:
         text = (
             "Some parameter values far from this posterior are not ruled out, because the surrogate is unsure there. "
             "They may fit as well, which more runs would show."
         )
-        found.append(_wanting_runs("unexplored", "caution", text, share=share))
+        found.append(advised("unexplored", "caution", text, ["more_runs"], share=share))
     return found
 
 
@@ -170,7 +156,7 @@ def surrogate_findings(fit: Fit, shares: pd.Series) -> list[Finding]:
             "moves the estimates within that width; more runs would help."
         )
         level: Level = "caution" if factors.max() >= wide else "note"
-        return [*found, _wanting_runs("few_runs", level, text, widening=factors.to_dict())]
+        return [*found, advised("few_runs", level, text, ["more_runs"], widening=factors.to_dict())]
     table = _near(fit).loc[shares.index]
     faulted = any(finding.code in ("overconfident_surrogate", "rough_surrogate") for finding in fit.findings)
     if faulted or not (limiting := (table["excess"] > 1) | (shares > 0.25)).any():
@@ -198,4 +184,4 @@ def surrogate_first(fit: Fit, findings: list[Finding]) -> list[Finding]:
         "The surrogate is too rough to tell its own error from the pattern that the residuals show, so the estimates "
         "may be much further from those of the model itself than their intervals say. More runs are needed first."
     )
-    return [_wanting_runs("surrogate_misfit", "problem", text), *rest]
+    return [advised("surrogate_misfit", "problem", text, ["more_runs"]), *rest]
