@@ -154,6 +154,7 @@ def test_long_form_with_a_footer_and_a_complex_output(tmp_path):
         ({"experiments": {"file": "all.csv", "group": "specimen"}}, "experiments.group", "top of the file"),
         ({"experiments": {"file": "all.csv", "rename": {"stamps": "s"}}}, "experiments.rename", "'stamp'"),
         ({"experiments": {"file": "all.csv", "elapsed": {"t": "hours"}}}, "experiments.elapsed", "no dates"),
+        ({"experiments": {"file": "all.csv", "elapsed": {"stamp": "hours"}}, "origin": "all"}, "origin", "Keep one"),
     ],
 )
 def test_errors_name_the_key(data, change, key, message):

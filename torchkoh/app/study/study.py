@@ -72,6 +72,8 @@ class Study:
         unbuilt, experiments = self._stated_model.unbuilt, top.table("experiments", lambda value: {"file": value})
         by_sheet = bool(unbuilt._varying) and group is None
         self._experiments = StatedTable(experiments, group, by_sheet=by_sheet, texts=self._stated_model.texts)
+        if "origin" in top and "elapsed" in experiments:
+            raise top.error("origin", "experiments.elapsed also says from when times are counted. Keep one of the two.")
         self._derived = read_derived(top.table("derive"), unbuilt._arguments, unbuilt._vectors)
         self._settings = {
             "surrogate": study_settings.read_process(top, "surrogate", Surrogate),
