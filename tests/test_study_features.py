@@ -261,3 +261,11 @@ def test_dates_are_predicted_at_after_a_resumed_run(data, monkeypatch):
 def test_remedies_are_worded_for_their_readers(python, study, page):
     assert for_study(python) == study
     assert page in for_page(python)
+
+
+def test_a_design_reads_a_file_without_a_header_as_the_calibration_does(tmp_path):
+    (tmp_path / "bare.csv").write_text("1,2.1,7\n2,3.9,7\n1,2.2,8\n3,6.1,8\n")
+    study = parse_study(LINE | {"experiments": "bare.csv", "group": "specimen"}, tmp_path)
+    assert study.calibration()._posterior.problem.dataset.labels == ("7", "8")
+    design = study.design(5)
+    assert len(design) == 5 and design["t"].between(1, 3).all()

@@ -15,7 +15,7 @@ from torchkoh.errors import InputError, listing, require_choice, require_finite,
 from torchkoh.model.calling import PARTS
 from torchkoh.model.definition import Model
 from torchkoh.observations.distributions import DISTRIBUTIONS
-from torchkoh.observations.model import ObservationModel
+from torchkoh.observations.model import ObservationModel, noise_columns
 from torchkoh.parameters.foreign import as_prior_or_number
 from torchkoh.parameters.joint import checked_covariance
 from torchkoh.parameters.prior import Prior
@@ -95,6 +95,13 @@ def noise_by_output(noise: Any, outputs: Sequence[str]) -> tuple[Prior | float |
                 f"noise is given for {name!r}, but the outputs are {listing(outputs)}.{suggestion(name, outputs)}"
             )
     return tuple(checked(f"The noise sd of {name!r}", noise.get(name)) for name in outputs)
+
+
+def other_columns(noise: Any, group: str | None) -> list[str]:
+    """What a table without a header holds after its inputs and outputs: known sds, the groups and the noise's time."""
+    stated, along = (noise.sd, noise.autocorrelated) if isinstance(noise, Noise) else (noise, None)
+    columns = noise_columns(list(stated.values()) if isinstance(stated, Mapping) else [stated])
+    return list(dict.fromkeys([*columns, *filter(None, [group, along])]))
 
 
 def require_supported(noise: Any, logged: Sequence[int], *, exact: bool) -> None:

@@ -1,7 +1,6 @@
 """From what the user states to a checked problem."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,13 +20,7 @@ from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model, require_model
 from torchkoh.model.memory import has_memory, is_timed, with_known_memory
 from torchkoh.numerics import Numerics
-from torchkoh.observations.noise import (
-    Noise,
-    logged_outputs,
-    read_noise,
-    require_supported,
-    transformed,
-)
+from torchkoh.observations.noise import logged_outputs, other_columns, read_noise, require_supported, transformed
 from torchkoh.posterior.envelope import Envelope
 from torchkoh.posterior.problem import Problem, logged_runs, scales_of
 from torchkoh.simulators.emulator import training_problem
@@ -134,9 +127,7 @@ def build_problem(
     require_model(model)
     standardize, discrepancy = require_flag("standardize", standardize), read_settings(discrepancy, Discrepancy)
     surrogate, tables = surrogate_settings(model, simulations, surrogate), _read_experiments(model, experiments, group)
-    stated = noise.sd if isinstance(noise, Noise) else noise
-    columns = [own for own in (stated.values() if isinstance(stated, Mapping) else [stated]) if isinstance(own, str)]
-    others = list(dict.fromkeys([*columns, *filter(None, [group, getattr(noise, "autocorrelated", None)])]))
+    others = other_columns(noise, group)
     if simulations is not None and not is_number(simulations):
         simulations = as_table(simulations, "simulations")
         if model._inputs_open:

@@ -18,9 +18,7 @@ from torchkoh.model.definition import Model
 from torchkoh.model.memory import monotone_inputs
 from torchkoh.numerics import Numerics
 from torchkoh.observations.model import ObservationModel
-from torchkoh.observations.noise import (
-    transformed,
-)
+from torchkoh.observations.noise import transformed
 from torchkoh.simulators.emulator import TrainingProblem
 
 

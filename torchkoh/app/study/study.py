@@ -26,8 +26,7 @@ from torchkoh.files import as_path
 from torchkoh.findings import Audience
 from torchkoh.gp.settings import Discrepancy, Surrogate
 from torchkoh.model.definition import Model
-from torchkoh.observations.model import noise_columns
-from torchkoh.observations.noise import noise_by_output
+from torchkoh.observations.noise import other_columns
 from torchkoh.result import Result
 
 VERSION = 1
@@ -154,9 +153,11 @@ class Study:
         stated = self._simulations if isinstance(self._simulations, StatedDesign) else StatedDesign()
         runs = stated.runs if runs is None else runs
         experiments = self._experiments.read()
-        sd_columns = noise_columns(noise_by_output(self._settings["noise"], model.outputs))
+        others = other_columns(self._settings["noise"], self._settings["group"])
         try:
-            tables = Experiments.of(experiments).named([*model.inputs, *model.outputs, *sd_columns]).tables
+            tables = (
+                Experiments.of(experiments).named(list(dict.fromkeys([*model.inputs, *model.outputs, *others]))).tables
+            )
             groups = {name: self._settings[name] for name in ("group", "origin")}
             return design(
                 model,
