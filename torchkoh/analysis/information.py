@@ -22,7 +22,7 @@ from torchkoh.posterior.density import Density
 from torchkoh.posterior.prediction import Predictor
 from torchkoh.posterior.requests import Request
 
-_COMPANIONS = 16
+_COMPANIONS = 32
 _PROPOSAL_DEGREES = 7
 _WORKING_NUMBERS = 2**20
 _JOINT_ROWS = 32
