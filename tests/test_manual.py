@@ -1,8 +1,10 @@
-"""The code in the README and the tutorial runs and does what they say, and the manual's links lead somewhere."""
+"""The code in the README and the worked pages runs and does what they say, and the manual's links lead somewhere."""
 
 import re
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from exact import most_by_chance
 
@@ -52,6 +54,56 @@ def test_the_tutorial_holds_for_other_noise(count):
         for name in misses:
             misses[name] += not tau[name]["lower"] < 20 < tau[name]["upper"]
     assert max(misses.values()) <= most_by_chance(count, 0.05), misses
+
+
+@pytest.mark.parametrize("count", [1, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_physical_constant_from_a_wrong_model(count):
+    """The first data set is the page's own, on which both intervals must hold. On others they may miss by chance."""
+    blocks = code_of(ROOT / "docs" / "physical-constants.md")
+    assert "".join(blocks).count("default_rng(0)") == 1
+    held = []
+    for seed in range(count):
+        names = run_blocks(block.replace("default_rng(0)", f"default_rng({seed})") for block in blocks)
+        plain, biased, informed = (names[name].summary().loc["k"] for name in ("plain", "biased", "informed"))
+        assert plain["upper"] < 0.65 and biased["upper"] < 0.65
+        assert plain["sd"] < biased["sd"] and informed["sd"] < biased["sd"]
+        assert ("pattern", "problem") in [(own.code, own.level) for own in names["plain"].verdict().findings]
+        assert names["biased"].verdict().level == "caution" and names["informed"].converged
+        low, high = names["assumed"]["intervals"]["k"]
+        held.append([low < 0.65 < high, informed["lower"] < 0.65 < informed["upper"]])
+    assert all(held[0])
+    assert max(count - np.sum(held, 0)) <= most_by_chance(count, 0.05), held
+
+
+def test_three_logs_lead_to_a_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    random, hours, rates = np.random.default_rng(0), np.arange(0, 84, 4), {"A": 0.09, "B": 0.1, "C": 0.12}
+    for week, (tank, k) in enumerate(rates.items()):
+        values = 10 * np.exp(-k * hours) * random.lognormal(0, 0.05, len(hours))
+        times = pd.Timestamp("2024-05-01 08:00") + pd.to_timedelta(hours + 168 * week, "h")
+        cells = [f"{value:.3g}" if value >= 0.05 else "<0.05" for value in values]
+        assert "<0.05" in cells
+        table = pd.DataFrame({"Time stamp": times.strftime("%Y-%m-%d %H:%M"), "Chlorine (mg/L)": cells})
+        table.to_csv(f"tank_{tank}.csv", index=False)
+    result = run_blocks(block for block in code_of(ROOT / "docs" / "specimens.md") if "tank_A" in block)["result"]
+    assert result.verdict().trustworthy and "tank_C.csv" in Path("tanks.html").read_text(encoding="utf-8")
+    for tank, k in rates.items():
+        estimate = result.summary().loc[f"k[tank_{tank}]"]
+        assert abs(estimate["mean"] - k) < 4 * estimate["sd"] < 0.1 * k
+
+
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.+)", prose, re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_each_anchor_names_one_heading(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)\)", page.read_text(encoding="utf-8"))
+    counts = {(file, anchor): anchors_of(page.parent / (file or page.name)).count(anchor) for file, anchor in links}
+    assert [link for link, count in counts.items() if count != 1] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,7 +2,7 @@
 
     python scripts/benchmarks/odes.py FOLDER [--only NAME ...] [--cold] [--peer-python PYTHON]
 
-FOLDER holds other people's files, which are not part of this project; docs/validation.md lists them. `--cold` also
+FOLDER holds other people's files, which are not part of this project; docs/benchmarks.md lists them. `--cold` also
 compiles the steppers, as the first run after an install does. The peer needs diffrax and NumPyro, in this environment
 or in that of `--peer-python`, and is skipped without them.
 """

@@ -4,7 +4,7 @@
 
 A case may also be a group: "open" (the default), "held-out", "unanswered" or "all". Each run is appended to the
 results, and a run that is already there is not repeated, whatever has changed in the code: use `--fresh` or another
-`--results` after a change. `--table` makes no runs. docs/validation.md gives the method.
+`--results` after a change. `--table` makes no runs. docs/benchmarks.md gives the method.
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
     python scripts/validation/public_data.py FOLDER [--seeds 5] [--only NAME ...]
 
-FOLDER holds other people's files, which are not part of this project; docs/validation.md lists them.
+FOLDER holds other people's files, which are not part of this project; docs/benchmarks.md lists them.
 """
 
 import argparse

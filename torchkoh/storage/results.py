@@ -1,4 +1,4 @@
-"""A result as one NetCDF file, which xarray and ArviZ open. docs/stored-format.md describes it."""
+"""A result as one NetCDF file, which xarray and ArviZ open. docs/architecture.md describes it."""
 
 import hashlib
 import io
