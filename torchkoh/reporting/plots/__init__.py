@@ -20,6 +20,7 @@ from torchkoh.reporting.plots.forest import plot_forest
 from torchkoh.reporting.plots.predictions import plot_fit, plot_groups, plot_nyquist
 from torchkoh.reporting.plots.prior_predictive import plot_prior_predictive
 from torchkoh.reporting.plots.priors import plot_priors
+from torchkoh.reporting.plots.region import plot_region
 from torchkoh.reporting.plots.sheet import Sheet
 from torchkoh.reporting.unknowns import leading
 
@@ -33,6 +34,7 @@ _PLOTS: dict[str, Callable[[Fit], Sheet]] = {
     "discrepancy": plot_discrepancy,
     "errors": plot_errors,
     "corner": plot_corner,
+    "region": plot_region,
     "priors": plot_priors,
     "prior_predictive": lambda fit: plot_prior_predictive(fit.posterior),
     "correlations": plot_correlations,
@@ -58,6 +60,11 @@ def _obstacle(fit: Fit, name: str) -> str | None:
         return "it needs the constraint (pass the Model in when loading the result)"
     if name in _PREDICTING:
         return None if fit.posterior.evaluable else "it needs the model's function (pass it in when loading the result)"
+    if name == "region":
+        runs = fit.posterior.problem.runs
+        return (
+            None if runs and runs.region else "no rounds of runs have narrowed a surrogate (calibrate_adaptively does)"
+        )
     if name == "vbmc":
         return None if "elbo" in fit.history else "the method was not VBMC"
     if name in ("trace", "autocorrelation", "r_hat") and "elbo" in fit.history:
