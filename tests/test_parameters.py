@@ -153,3 +153,12 @@ def test_a_prior_that_fits_badly_says_so(recwarn):
     result = run(koh.Calibration(model, {"y": [0.0]}, noise=0.05))
     with pytest.warns(koh.CalibrationWarning, match="badly"):
         result.as_prior(["a", "b"])
+
+
+def test_a_constraint_on_many_separate_groups_is_renormalised():
+    parameters = dict.fromkeys("ab", koh.PerGroup(koh.Uniform(0, 20)))
+    model = koh.Model(line, parameters=parameters, constraint=lambda a, b: a < b)
+    space = koh.Calibration(model, specimens(30, 3), group="id", noise=0.3)._posterior.space
+    draws = space.sample(200, np.random.default_rng(0))
+    assert math.log(space.constraint_share) == pytest.approx(-30 * math.log(2), abs=0.05)
+    assert (draws[:, :30] < draws[:, 30:]).all() and abs(draws[:, :30].mean() - 20 / 3) < 4 * 20 / (18 * 6000) ** 0.5

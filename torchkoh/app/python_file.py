@@ -1,5 +1,6 @@
 """A model's function from the user's own Python file."""
 
+import copy
 import functools
 import hashlib
 import inspect
@@ -65,6 +66,19 @@ class FileFunction:
     @property
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(getattr(self.__wrapped__, "forward", self.__wrapped__))
+
+    def __getattr__(self, name: str) -> Any:
+        """An ODE's methods, by which a model knows it."""
+        if name not in ("_told", "_has_memory", "_microseconds"):
+            raise AttributeError(name)
+        method = getattr(self.__wrapped__, name)
+
+        def told(**names: Any) -> "FileFunction":
+            twin = copy.copy(self)
+            twin.__wrapped__ = method(**names)
+            return twin
+
+        return told if name == "_told" else method
 
     def __repr__(self) -> str:
         return f"{self.path.name}:{self.__name__}"

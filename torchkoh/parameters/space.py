@@ -188,13 +188,26 @@ class ParameterSpace:
             return log_density
         return (log_density - math.log(self.constraint_share)).where(self.allowed(values), -math.inf)
 
+    def _met(self, values: Tensor) -> Array:
+        """Whether the constraint holds, (batch, groups or 1)."""
+        assert self.constraint is not None
+        own = as_array(self._all(values))
+        met = self.constraint(dict(zip(self._stated, np.moveaxis(own, -1, 0), strict=True)), own.shape[:-1]) > 0
+        return met.reshape(len(met), math.prod(met.shape[1:]))
+
     def allowed(self, values: Tensor) -> Tensor:
         """Which members meet the constraint, in every group."""
         if self.constraint is None:
             return values.new_ones(len(values), dtype=torch.bool)
-        own = as_array(self._all(values))
-        met = self.constraint(dict(zip(self._stated, np.moveaxis(own, -1, 0), strict=True)), own.shape[:-1]) > 0
-        return as_index(met.all(tuple(range(1, met.ndim))), values.device).bool().expand(len(values))
+        return as_index(self._met(values).all(1), values.device).bool().expand(len(values))
+
+    @property
+    def _constrains_groups_apart(self) -> bool:
+        """Whether each group meets the constraint independently. That all do is then too rare to find by chance."""
+        stated = [self._stated[name] for name in self.constraint.names] if self.constraint else []
+        return any(isinstance(own, PerGroup) for own in stated) and all(
+            isinstance(own, PerGroup | float) for own in stated
+        )
 
     @cached_property
     def constraint_share(self) -> float:
@@ -202,8 +215,10 @@ class ParameterSpace:
         from scipy.stats import qmc
 
         levels = qmc.Sobol(min(len(self), qmc.Sobol.MAXDIM), rng=0).random(_CONSTRAINT_DRAWS)
-        met = self.allowed(as_tensor(self._at_levels(np.resize(levels.T, (len(self), len(levels))).T), self.device))
-        return max(int(met.sum()), 1) / len(met)
+        met = self._met(as_tensor(self._at_levels(np.resize(levels.T, (len(self), len(levels))).T), self.device))
+        if self._constrains_groups_apart:
+            return max(float(met.mean()) ** met.shape[1], 1e-300)
+        return max(int(met.all(1).sum()), 1) / len(met)
 
     def unconstrain_separately(self, values: Tensor) -> Tensor:
         return self._join([own.unconstrain(values[:, columns]) for columns, own in self._transforms], values)
@@ -242,6 +257,13 @@ class ParameterSpace:
         """Draw values from the prior, (count, unknowns)."""
         if self.independent:
             return self.sample_separately(count, generator)
+        if self.populations is not None and self._constrains_groups_apart:
+            values, columns = self._at_levels(generator.random((count, len(self)))), self.populations.columns
+            apart = columns[[isinstance(self._stated[name], PerGroup) for name in self.blocks]]
+            while not (met := self._met(as_tensor(values, self.device))).all():
+                again = self._at_levels(generator.random((count, len(self))))
+                values[:, apart] = np.where(met[:, None], values[:, apart], again[:, apart])
+            return values
         kept = np.empty((0, len(self)))
         batch = (
             count

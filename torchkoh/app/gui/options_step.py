@@ -57,8 +57,10 @@ def _draw_discrepancy(form: Form, messages: Messages) -> None:
             label = "The model is right where this formula is zero (optional)"
             widgets.text_field(label, form, "envelope", partial(messages.clear, "discrepancy")).classes("w-full")
             widgets.hint(
-                f"Write {name} if the model is right at {name} = 0 and gets worse from there, or max({name} - 5, 0) if "
-                f"it is right up to {name} = 5. This can make the estimates much sharper, so state only what you know."
+                f"Write {name}^2 if the model is right near {name} = 0 and gets worse from there, or max({name} - "
+                "5, 0) "
+                f"if it is right up to {name} = 5. This can make the estimates much sharper, so state only what "
+                "you know."
             )
     envelope.set_visibility(form.discrepancy)
     messages.place("discrepancy")
