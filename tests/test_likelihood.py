@@ -109,7 +109,10 @@ def test_modular_fit_is_the_mode_of_the_logarithms_given_the_runs():
         values = {"a": 1.0, "b": 3.0, "noise.sd": 1.0, **dict(zip(names, np.exp(logarithms), strict=True))}
         return -dense.log_runs(values) - stats.norm.logpdf(logarithms, centres).sum()
 
-    best = optimize.minimize(loss, centres, tol=1e-4).x
+    # There are two modes, and the one nearer to the priors' centres is the lower.
+    best = min(
+        (optimize.minimize(loss, centres - shift, tol=1e-4) for shift in (0, [1, 1, 1, 0])), key=lambda own: own.fun
+    ).x
     np.testing.assert_allclose(np.log([dense.fixed[name] for name in names]), best, atol=0.02)
 
 

@@ -65,7 +65,16 @@ def test_many_unknowns_go_to_chains_and_resume(monkeypatch, tmp_path):
     np.testing.assert_array_equal(resumed.samples["c0"], result.samples["c0"])
 
 
-@pytest.mark.parametrize("name", ["unix_time", "ridge", "bananas", "numpy_curve", "rosenbrock"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "unix_time",
+        "ridge",
+        "bananas",
+        "numpy_curve",
+        pytest.param("rosenbrock", marks=[pytest.mark.slow, pytest.mark.ci]),
+    ],
+)
 def test_hard_posteriors_are_right(name):
     case = CASES[name]()
     result = case.calibration.run(seed=0)

@@ -64,7 +64,7 @@ def test_memory_is_found_with_one_more_call_and_run_whole(surrogate):
             result.predict({"strain": STRAIN[5:]})
 
 
-@pytest.mark.parametrize("biased", [False, True])
+@pytest.mark.parametrize("biased", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.ci])])
 def test_a_driven_model_gives_the_truth_under_a_surrogate(biased):
     model = koh.Model(tank, parameters={"gain": koh.Uniform(0.5, 5)}, workers=1)
     inflows = [INFLOW, INFLOW[:10], 1 - INFLOW[:20]]

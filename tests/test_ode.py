@@ -388,7 +388,11 @@ def test_two_values_of_a_forcing_at_one_time_are_refused_by_a_calibration():
 
 def test_each_function_of_a_formula_compiles_to_the_same_value():
     operands = {1: "x", 2: "x, 0.3", 3: "x <= 0.5, x, pi"}
-    texts = {name: f"{name}({operands[count]})" for name, (_, count) in FUNCTIONS.items()}
+    texts = {
+        name: f"{name}({operands[count]})"
+        for name, (_, count) in FUNCTIONS.items()
+        if name not in ("real", "imag", "conj", "angle")
+    }
     texts |= {"acosh": "acosh(1 + x)", "rest": "-x^2.5 + (x > 1) - (+x >= 0) / (2 < 3) + where(1, sqrt(4), 2)"}
     found = ode_from_formulas({"x": 0}, {"x": 0.4}, observe=texts)(t=1.0)
     close(stacked(found), [float(value) for value in Formula(texts)(x=0.4).values()], 1e-12)

@@ -45,7 +45,7 @@ def test_every_figure_is_written_and_no_setting_changes(gravity, tmp_path):
     figures = plots.write(gravity._fit, tmp_path / "new")
     assert list(figures) == ["fit", "discrepancy", "errors", "corner", "priors", "correlations", *CHAINS]
     assert {path.name for path in (tmp_path / "new").iterdir()} == {f"{name}.png" for name in figures}
-    assert set(plots.CAPTIONS) == {*figures, "vbmc", "groups", "forest", "nyquist", "prior_predictive"}
+    assert set(plots.CAPTIONS) == {*figures, "vbmc", "groups", "forest", "nyquist", "prior_predictive", "region"}
     assert figures["fit"]._repr_png_().startswith(b"\x89PNG")
     assert all(figure.canvas.manager is None for figure in figures.values())  # pyplot would have given one.
     assert before == repr(matplotlib.rcParams)

@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torchkoh.data.dataset import read_dataset
+from torchkoh.data.experiments import Experiments
 from torchkoh.data.reading import as_table
 from torchkoh.data.runs import points_outside, posterior_outside, priors_outside, read_runs, with_shared_inputs
 from torchkoh.data.scaling import extent, spread
@@ -20,7 +21,9 @@ RUNS = {"h": np.linspace(1, 3, 20), "g": np.linspace(12, 7, 20), "t": np.arange(
 
 
 def measured(source, model=MODEL):
-    measurements = read_dataset(model, as_table(source, "experiments"))
+    measurements = read_dataset(
+        model, Experiments.of(source).named(names := [*model.inputs, *model.outputs]), None, names
+    )[0]
     return np.hstack([measurements.inputs, measurements.outputs])
 
 

@@ -208,9 +208,9 @@ def test_a_rough_surrogate_is_warned_of():
     assert any("too rough" in text and "Add runs" in text for text in result.warnings)
 
 
-def test_a_fair_surrogate_earns_only_a_note_and_loading_keeps_its_checks(tmp_path):
+def test_a_surrogate_that_adds_half_the_variance_earns_a_caution_and_loading_keeps_its_checks(tmp_path):
     result = reference_case("cobb-B").run(seed=0, ess=400)
-    assert not result.warnings and result.verdict().level == "good" and "More runs" in said(result, "note")
+    assert not result.warnings and result.verdict().level == "caution" and "more runs" in said(result, "caution")
     result.save(tmp_path / "result.nc")
     assert koh.load(tmp_path / "result.nc").validate_surrogate().equals(result.validate_surrogate())
     assert {"Surrogate", "Leave-one-out predictions", "Sources of uncertainty"} <= set(result.report().splitlines())

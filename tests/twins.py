@@ -100,7 +100,7 @@ def twins(
     common, options = {"kernel": ours, "ard": ard, "outputs": sharing}, {}
     if kind in "BD":
         options["simulations"] = simulated
-        options["surrogate"] = koh.Surrogate(**common, fit=fit, nugget=nugget, priors=surrogate or {})
+        options["surrogate"] = koh.Surrogate(**common, fit=fit, nugget=nugget, priors=surrogate or {}, log=False)
     if kind in "CD":
         options["discrepancy"] = koh.Discrepancy(**common, priors=discrepancy or {})
     model = koh.Model(function, parameters=parameters, inputs=inputs, outputs=outputs)

@@ -1,5 +1,4 @@
-"""Two rules for the default λ of a scaled discrepancy, by their errors inside and beyond the data and their coverage.
-"""
+"""Two rules for the default λ of a scaled discrepancy, by their errors inside and beyond the data and their coverage."""
 
 import argparse
 import warnings
