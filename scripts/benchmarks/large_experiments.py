@@ -70,7 +70,7 @@ def three_inputs(rows):
 
 
 def runoff(rain, evaporation, capacity, shape, quick_share, slow_rate, quick_rate):
-    """HYMOD (Boyle 2001): a soil store of Pareto capacities that feeds three quick reservoirs and a slow one, in l/s."""
+    """HYMOD (Boyle 2001): a soil store of Pareto capacities that feeds three quick stores and a slow one, in l/s."""
     most, flows = capacity / (shape + 1), []
     soil = slow = first = second = third = 0 * capacity
     for wet, dry in zip(rain, evaporation, strict=True):

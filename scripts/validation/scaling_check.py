@@ -1,4 +1,4 @@
-"""Two rules for the default λ of a scaled discrepancy, by their errors inside and beyond the data and their coverage."""
+"""Two rules for the default λ of a scaled discrepancy, by errors and coverage inside and beyond the data."""
 
 import argparse
 import warnings
