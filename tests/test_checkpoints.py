@@ -158,6 +158,8 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     assert result.samples["g"].mean() == pytest.approx(inverse_root**-2, abs=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_real_kill(tmp_path):
     assert check_calibration(tmp_path, kills=2, ess=60_000) == []
 

@@ -50,7 +50,9 @@ def times_preferred(fall, count):
     return sum(koh.compare(both({"h": heights, "t": fall(heights) + noise})).preferred == "C" for noise in noises)
 
 
-@pytest.mark.parametrize("count", [12, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "count", [pytest.param(12, marks=[pytest.mark.slow, pytest.mark.ci]), pytest.param(100, marks=pytest.mark.slow)]
+)
 def test_a_discrepancy_is_seldom_preferred_without_drag(count):
     """A rule of two standard errors may take noise for bias as often as a normal variable exceeds 2."""
     assert times_preferred(lambda h: fall_time(h, 9.81), count) <= most_by_chance(count, stats.norm.sf(2))

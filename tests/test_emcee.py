@@ -45,7 +45,10 @@ def test_walkers_that_drift_together_count_once():
 
 @pytest.mark.parametrize(
     ("seeds", "move"),
-    [(12, None), *(pytest.param(60, move, marks=pytest.mark.slow) for move in (None, moves.StretchMove()))],
+    [
+        pytest.param(12, None, marks=[pytest.mark.slow, pytest.mark.ci]),
+        *(pytest.param(60, move, marks=pytest.mark.slow) for move in (None, moves.StretchMove())),
+    ],
 )
 def test_the_ess_matches_the_scatter_of_means(line, seeds, move):
     sampler = koh.Emcee(walkers=24, ensembles=2, moves=move)

@@ -97,7 +97,15 @@ def cases():
     quick = {"nuts": {"A1known", "C1inferred", "D2known"}, "vbmc": {"D2known"}}
     for engine, kind, outputs, noise in product(ENGINES, "ABCD", (1, 2), ("known", "inferred")):
         slow = engine in quick and f"{kind}{outputs}{noise}" not in quick[engine]
-        yield pytest.param(engine, kind, outputs, noise, marks=[pytest.mark.slow] * slow)
+        yield pytest.param(
+            engine,
+            kind,
+            outputs,
+            noise,
+            marks=[pytest.mark.slow]
+            if slow
+            else [pytest.mark.slow, pytest.mark.ci] * (engine in ("nuts", "vbmc") and kind != "A"),
+        )
 
 
 @pytest.mark.parametrize(("engine", "kind", "outputs", "noise"), list(cases()))

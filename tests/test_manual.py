@@ -39,7 +39,9 @@ def test_the_tutorial(tmp_path, monkeypatch):
         assert (tau["lower"] < 20 < tau["upper"]) == holds
 
 
-@pytest.mark.parametrize("count", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "count", [pytest.param(2, marks=[pytest.mark.slow, pytest.mark.ci]), pytest.param(20, marks=pytest.mark.slow)]
+)
 def test_the_tutorial_holds_for_other_noise(count):
     """A 95% interval may miss by chance. The surrogate must also agree with the model itself on every data set."""
     blocks = [block for block in code_of(ROOT / "docs" / "tutorial.md") if ".report(" not in block]

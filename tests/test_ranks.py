@@ -25,7 +25,10 @@ def test_made_up_data_follow_the_likelihood(kind):
     assert np.abs(np.mean(scores, 0) / np.std(scores, 0) * np.sqrt(len(scores))).max() < 4.5
 
 
-@pytest.mark.parametrize("replications", [100, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "replications",
+    [pytest.param(100, marks=[pytest.mark.slow, pytest.mark.ci]), pytest.param(500, marks=pytest.mark.slow)],
+)
 def test_right_inference_passes(replications):
     ranks = koh.simulation_based_calibration(reference_case("gravity-A"), replications, seed=0)
     assert list(ranks.ranks) == ["g", "noise.sd", "(log likelihood)"]
@@ -33,7 +36,10 @@ def test_right_inference_passes(replications):
     assert len(ranks.plot().axes) == 3
 
 
-@pytest.mark.parametrize(("power", "replications"), [(1.5, 100), pytest.param(1.25, 500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("power", "replications"),
+    [pytest.param(1.5, 100, marks=[pytest.mark.slow, pytest.mark.ci]), pytest.param(1.25, 500, marks=pytest.mark.slow)],
+)
 def test_a_slightly_wrong_likelihood_fails(power, replications):
     """These powers narrow the posterior by about 18% and 11%. The data are those on which right inference passes."""
     with overconfident(power), pytest.warns(koh.CalibrationWarning, match="not uniform"):

@@ -152,5 +152,7 @@ def test_the_allocation_limits_the_workers(monkeypatch):
     assert available_cores() == 1
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_kills(tmp_path):
     assert check_runs(tmp_path, kills=2) == []

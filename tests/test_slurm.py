@@ -95,6 +95,8 @@ def slurm(tmp_path, monkeypatch):
     return StandIn(tmp_path / "bin")
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_requeued_job_ends_with_the_draws_of_an_uninterrupted_run(tmp_path):
     study, environment = make_study(tmp_path, body=SIGNALLING), dict(os.environ)
     assert "Submitted the calibration" in submit(study, cluster="local")[0]
@@ -116,6 +118,8 @@ def test_a_requeued_job_ends_with_the_draws_of_an_uninterrupted_run(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::torchkoh.CalibrationWarning")
+@pytest.mark.slow
+@pytest.mark.ci
 def test_seeds_share_the_runs_of_an_array_and_are_merged(tmp_path):
     study = make_study(tmp_path, top=SURROGATE, body=COUNTING)
     lines = submit(study, seeds=2, cluster="local", wait=True)
